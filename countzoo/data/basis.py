@@ -27,7 +27,7 @@ class Block:
 
 def dependent_columns(matrix: np.ndarray, tolerance: float) -> dict[int, list[int]]:
     """Each column that is a combination of earlier ones -> those earlier columns."""
-    triangle = np.linalg.qr(matrix / _sizes(matrix), mode="r")
+    triangle = np.asarray(np.linalg.qr(matrix / _sizes(matrix), mode="r"))
     span = np.empty((len(triangle), 0))
     kept: list[int] = []
     dependent = {}
@@ -69,7 +69,9 @@ def internal_basis(
     constant_columns, replaced = [], None
     if constant is not None:
         basis[:, 0] = constant
-        constant_columns, replaced = [0], np.flatnonzero(constant)[-1]
+        # The constant takes the place of one user column: the first of the last term that it needs.
+        needed = [[column for column in block.columns if constant[column]] for block in blocks.values()]
+        constant_columns, replaced = [0], next((each[0] for each in reversed(needed) if each), None)
 
     terms: dict[str, list[int]] = {}
     start = len(constant_columns)

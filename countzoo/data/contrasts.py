@@ -23,7 +23,7 @@ _FORMS = (
 
 @dataclass(frozen=True)
 class Contrast:
-    """`weights` is rows x p in the design's internal basis, of full row rank: one row unless the test is joint."""
+    """`weights` is rows x p in the internal basis, of full row rank: one row unless the test is joint."""
 
     name: str
     weights: np.ndarray

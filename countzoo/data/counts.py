@@ -82,7 +82,7 @@ def sample_column(samples: pd.DataFrame, name: str) -> pd.Series:
         raise unknown("sample column", name, samples.columns)
     if isinstance(column, pd.DataFrame):
         raise InputError(f"The sample sheet has several columns named {name!r}. Keep one.")
-    missing = column.isna() | column.isin([""])
+    missing = column.isna() | (column.dtype.kind == "O" and column.isin([""]))
     if missing.any():
         raise InputError(
             f"The column {name!r} has missing values for the samples {listed(samples.index[missing])}. "

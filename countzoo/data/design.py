@@ -21,7 +21,7 @@ class Design:
             of other factors and with covariates at their mean. Levels are in order.
         term_coefficients: Term -> the names of its user coefficients.
         interacts_with: Factor or covariate -> those with which it shares an interaction, if any.
-        last_term: The term written last, which is tested by default. Empty for `~ 1`.
+        last_term: The last term that is not part of an interaction; tested by default. Empty for `~ 1`.
     """
 
     formula: str

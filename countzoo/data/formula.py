@@ -11,12 +11,14 @@ from formulaic.parser.types import Factor, Term
 
 from countzoo.data.basis import ROUNDING, Block, constant_coefficients, dependent_columns, internal_basis
 from countzoo.data.design import Design
+from countzoo.data.ids import require_ids
 from countzoo.data.syntax import MAX_COLUMNS, parse_terms
 from countzoo.data.variables import Variable, covariate_variable, factor_variable, model_frame, model_matrix
-from countzoo.errors import InputError, listed
+from countzoo.errors import InputError, listed, warn
 
-# Internal columns are centred and scaled, so anything this close to dependent cannot be estimated.
-_NEARLY_DEPENDENT = 1e-7
+# The share of an internal column's norm (centred, so free of offsets) that earlier columns do not explain.
+_DEPENDENT = 1e-7
+_NEARLY_DEPENDENT = 1e-4
 
 
 def build_design(formula: str, samples: pd.DataFrame, factors: Collection[str] = ()) -> Design:
@@ -38,6 +40,7 @@ def build_design(formula: str, samples: pd.DataFrame, factors: Collection[str] =
     spec, user_matrix = evaluated.model_spec, np.asarray(evaluated, dtype=float)
     coefficients = list(spec.column_names)
     _limit_columns(formula, len(coefficients))
+    require_ids(pd.Index(coefficients), "coefficient", f"the design {formula!r}")
     _require_estimable(formula, user_matrix, spec, members, frame)
 
     blocks = {
@@ -56,7 +59,7 @@ def build_design(formula: str, samples: pd.DataFrame, factors: Collection[str] =
     matrix = user_matrix @ basis
     if constant is not None:
         matrix[:, 0] = 1
-    _require_well_conditioned(formula, matrix, terms)
+    _check_conditioning(formula, matrix, terms)
 
     return Design(
         formula=formula,
@@ -75,7 +78,7 @@ def build_design(formula: str, samples: pd.DataFrame, factors: Collection[str] =
             name: [coefficients[at] for at in block.columns] for name, block in blocks.items()
         },
         interacts_with=_interactions(list(blocks.values())),
-        last_term=next(reversed(names.values()), ""),
+        last_term=_last_outermost(list(names.values()), blocks),
     )
 
 
@@ -106,6 +109,14 @@ def _interactions(blocks: list[Block]) -> dict[str, list[str]]:
     for name, other in sorted(pairs):
         partners.setdefault(name, []).append(other)
     return partners
+
+
+def _last_outermost(written: list[str], blocks: dict[str, Block]) -> str:
+    """The last term that is not part of an interaction."""
+    for name in reversed(written):
+        if not any(blocks[name].variables < block.variables for block in blocks.values()):
+            return name
+    return ""
 
 
 def _fewest_columns(terms: list[list[Variable]]) -> int:
@@ -153,10 +164,12 @@ def _require_estimable(
             f"{problem} the columns of {str(term)!r} are dependent. Lower its degree or, for cr() and cc(), "
             "add constraints='center'."
         )
+    product = sum(not variable.levels for variable in members[term]) > 1 or "**" in str(term)
     shortage = f" There are {matrix.shape[1]} coefficients for {len(matrix)} samples."
     raise InputError(
         f"{problem} {str(term)!r} is confounded with {listed(rivals)}. Remove one of these terms."
         + (shortage if matrix.shape[1] > len(matrix) else "")
+        + (" Or, if it multiplies covariates that lie far from zero, center() them first." if product else "")
     )
 
 
@@ -172,11 +185,18 @@ def _empty_cells(factors: list[Variable], frame: pd.DataFrame) -> list[str]:
     ]
 
 
-def _require_well_conditioned(formula: str, matrix: np.ndarray, terms: dict[str, list[int]]) -> None:
-    if dependent := dependent_columns(matrix, _NEARLY_DEPENDENT):
-        first = min(dependent)
-        involved = [name for name, columns in terms.items() if {first, *dependent[first]} & set(columns)]
+def _check_conditioning(formula: str, matrix: np.ndarray, terms: dict[str, list[int]]) -> None:
+    dependent = dependent_columns(matrix, _NEARLY_DEPENDENT)
+    if not dependent:
+        return
+    first = min(dependent)
+    involved = listed(name for name, columns in terms.items() if {first, *dependent[first]} & set(columns))
+    if dependent_columns(matrix, _DEPENDENT):
         raise InputError(
-            f"The design {formula!r} is not of full rank: {listed(involved)} are confounded up to "
-            "rounding error. Remove one of these terms."
+            f"The design {formula!r} is not of full rank: {involved} are confounded up to rounding error. "
+            "Remove one of these terms."
         )
+    warn(
+        f"In the design {formula!r}, {involved} are almost confounded, so their separate effects are "
+        "unreliable. Remove one or, for powers of a covariate, use poly()."
+    )

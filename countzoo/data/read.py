@@ -110,7 +110,7 @@ def _question_columns(table: pd.DataFrame, name: str, from_file: bool) -> None:
         )
     if from_file and table.index.name and columns.str.fullmatch(r"0|[1-9]\d*").all():
         warn(
-            f"The first line of {name} is taken as sample names, but they are all numbers: {listed(columns)}. "
+            f"The first line of {name} is taken as sample names, but all are numbers: {listed(columns)}. "
             f"If these are the counts of {table.index.name!r}, add a header."
         )
 

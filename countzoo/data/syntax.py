@@ -42,7 +42,7 @@ def parse_terms(formula: str) -> list[Term]:
             f"write '~{formula.rpartition('~')[2]}'."
         )
     # In a formula, x^2 means x crossed with itself, which is x: the square would vanish unnoticed.
-    if power := re.search(r"(?:^|[~+])\s*([\w.]+)\s*(?:\^|\*\*)\s*(\d+)\s*(?:\+|$)", _outside_calls(bare)):
+    if power := re.search(r"([\w.]+)\s*(?:\^|\*\*)\s*(\d+)", _outside_calls(bare)):
         raise InputError(
             f"In the design {formula!r}, a power crosses terms and is not arithmetic. "
             f"Write I({power[1]}**{power[2]})."

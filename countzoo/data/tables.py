@@ -6,6 +6,7 @@ import gzip
 import io
 import itertools
 import re
+import unicodedata
 import zlib
 from collections.abc import Iterator
 from os import PathLike
@@ -66,6 +67,7 @@ def read_numbers(source: TableSource, name: str) -> pd.DataFrame:
         for row in rows:  # converted one by one, so that a large table is never held as cells of text
             ids.append(row[0])
             values.append(_numbers(row[1:], row[0], samples, name))
+            _refuse_thousands_points(row, name)
         features = as_ids(ids).rename(header[0] or None)
     if not len(features) or not len(samples):
         raise InputError(
@@ -95,6 +97,18 @@ def _numbers(cells: list[str] | np.ndarray, feature: str, samples: pd.Index, nam
     )
 
 
+def _refuse_thousands_points(row: list[str], name: str) -> None:
+    """Beside plain whole numbers, 25.000 may mean 25000, yet would pass for the count 25."""
+    if ".000" not in "".join(row) or all("." in cell or float(cell) == 0 for cell in row[1:]):
+        return
+    for cell in row[1:]:
+        if re.fullmatch(r"[1-9]\d{0,2}\.000", cell.strip()):
+            raise InputError(
+                f"In {name}, {cell!r} for gene {row[0]!r} is ambiguous. Write it without "
+                "a thousands separator or decimals."
+            )
+
+
 def _is_number(cell: object) -> bool:
     try:
         float(cell)  # type: ignore[arg-type]
@@ -118,7 +132,7 @@ def read_text(path: Path) -> str:
             f"{path} is not UTF-8 text; it may be a workbook or another binary file. Save it as 'CSV UTF-8'."
         )
     try:
-        return raw.decode(encoding)
+        return unicodedata.normalize("NFC", raw.decode(encoding))  # an accent has two encodings
     except UnicodeDecodeError as error:
         line = raw.count(b"\n", 0, error.start) + 1
         raise InputError(f"{path} is not UTF-8 text (see line {line}). Save it as 'CSV UTF-8'.") from None
@@ -149,9 +163,9 @@ def _header_and_rows(path: Path) -> tuple[list[str], Iterator[list[str]]]:
         for number, row in itertools.chain(first, records):
             if len(row) < len(header) or "".join(row[len(header) :]).strip():
                 raise InputError(
-                    f"Line {number} of {path} (starting {row[0][:40]!r}) has {len(row)} fields, but the header "
-                    f"({listed(header, 3)}) has {len(header)}. The header must come first and name every "
-                    "column; put quotes around cells that contain the delimiter."
+                    f"Line {number} of {path} (starting {row[0][:40]!r}) has {len(row)} fields, but the "
+                    f"header ({listed(header, 3)}) has {len(header)}. The header must come first and name "
+                    "every column; put quotes around cells that contain the delimiter."
                 )
             yield row[: len(header)]
 
@@ -183,7 +197,7 @@ def _delimiter(lines: list[str], path: Path) -> str:
             found = [each for each in found if all(each in other for other in first)] or found
             if len(found) > 1:
                 raise InputError(
-                    f"Cannot tell which of {listed(found)} separates the columns of {path}. Save it with tabs."
+                    f"Cannot tell which of {listed(found)} separates the columns of {path}. Use tabs."
                 )
         if found:
             return found[0]

@@ -1,4 +1,4 @@
-"""The factors and covariates of a design: checked, coded by formulaic, and reduced to a few balanced points."""
+"""The factors and covariates of a design: checked, coded, and reduced to a few balanced points."""
 
 import re
 import warnings
@@ -90,7 +90,7 @@ def _as_factor(column: pd.Series, asked: bool) -> pd.Series:
             f"{MAX_COLUMNS:,} columns. If it is a measurement, make sure that it holds only numbers."
         )
     _warn_if_mistyped(str(column.name), [level for level in levels if isinstance(level, str)], asked)
-    return factor.cat.rename_categories(levels)
+    return factor.cat.rename_categories(pd.Index(levels, dtype=object))  # or 2 beside 0.5 becomes 2.0
 
 
 def _warn_if_labels(column: pd.Series) -> None:
@@ -115,7 +115,7 @@ def _warn_if_mistyped(name: str, levels: list[str], asked: bool) -> None:
     folded = pd.Index([level.strip().casefold() for level in levels])
     if alike := [level for level, twin in zip(levels, folded.duplicated(keep=False), strict=True) if twin]:
         warn(f"The factor {name!r} has levels that differ only in case or spacing: {listed(alike)}.")
-    numbers = [level for level in levels if re.fullmatch(r"[-+<>]?[\d.,]*\d%?", level)]
+    numbers = [level for level in levels if re.fullmatch(r"[-+<>]?[\d.,\s]*\d%?", level)]
     if not asked and 2 * len(numbers) > len(levels) and not all(level.isdigit() for level in levels):
         odd = [level for level in levels if level not in numbers] or levels
         warn(
@@ -139,7 +139,7 @@ def model_matrix(terms: Sequence[Term], frame: pd.DataFrame) -> ModelMatrix:
 
 
 def factor_variable(part: Factor, frame: pd.DataFrame, name: str) -> Variable:
-    one_of_each = frame[[name]].drop_duplicates().sort_values(name)
+    one_of_each = frame[[name]].drop_duplicates(ignore_index=True).sort_values(name)
     return Variable(name, [str(level) for level in one_of_each[name]], *_codings(part, one_of_each))
 
 

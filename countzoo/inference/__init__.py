@@ -1,0 +1,13 @@
+"""The backends. They know NumPyro, and no model by name."""
+
+from countzoo.registry import Registry
+
+BACKENDS = Registry(
+    "backend",
+    __name__,
+    {
+        "laplace": "laplace.Laplace",
+        "svi": "svi.SVI",
+        "nuts": "nuts.NUTS",
+    },
+)

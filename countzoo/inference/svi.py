@@ -1,0 +1,137 @@
+"""The `svi` backend: a normal guide per unit, fitted by stochastic gradients and checked by Pareto k-hat."""
+
+from typing import ClassVar, Literal, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from arviz_stats.base import array_stats
+from pydantic import Field, PositiveFloat, PositiveInt
+
+from countzoo.errors import warn
+from countzoo.inference.density import Density, kernel_inputs
+from countzoo.inference.laplace import starting_points
+from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.linalg import inverse_root, times
+from countzoo.numerics.noise import normal, substream
+from countzoo.protocol import Backend, Posterior, Problem
+
+_WINDOW = 50
+_TRUSTED_K = 0.7
+
+
+class SVI(Backend):
+    """Stochastic variational inference with a normal guide on the unconstrained scale."""
+
+    name: ClassVar[str] = "svi"
+    bayesian: ClassVar[bool] = True
+
+    guide: Literal["full_rank", "diagonal"] = "full_rank"
+    """Whether the guide has correlations ("full_rank") or none ("diagonal")."""
+    num_samples: int = Field(1000, ge=50)
+    """Draws kept from the fitted guide."""
+    num_particles: PositiveInt = 8
+    """Antithetic pairs of draws behind each gradient."""
+    learning_rate: PositiveFloat = 0.2
+    """Adam's step, in standard deviations of the guide."""
+    tolerance: PositiveFloat = 0.05
+    """A unit has converged when its guide, averaged over 50 steps, moves by fewer sds than this."""
+    max_steps: PositiveInt = 5000
+    """Steps after which a unit is given up as not converged."""
+
+    def fit(self, problem: Problem) -> Posterior:
+        units, shared = kernel_inputs(
+            problem,
+            self.seed,
+            diagonal=self.guide == "diagonal",
+            num_samples=self.num_samples,
+            num_particles=self.num_particles,
+            learning_rate=np.float64(self.learning_rate),
+            tolerance=np.float64(self.tolerance),
+            max_steps=np.int64(self.max_steps),
+        )
+        units |= starting_points(problem)
+        converged, draws, diagnostics = map_units(
+            _fit_guide, units, shared, copies=2 * self.num_particles, reduce=_diagnose, label="Fitting guides"
+        )
+        if doubtful := int((converged & (diagnostics["pareto_k"] > _TRUSTED_K)).sum()):
+            warn(
+                f"The variational approximation is poor in the tails (Pareto k above {_TRUSTED_K}) for "
+                f"{doubtful:,} of {len(converged):,} units; see the pareto_k column. "
+                'Use backend "nuts" for their intervals and tail probabilities.'
+            )
+        return Posterior(converged, diagnostics, draws=draws)
+
+
+class _Guide(NamedTuple):
+    mean: jax.Array
+    root: jax.Array
+    """Upper triangular, or diagonal."""
+
+    def draw(self, noise: jax.Array) -> jax.Array:
+        return self.mean + times(self.root, noise[..., None, :])
+
+
+def _fit_guide(unit: Tree, shared: Tree) -> Tree:
+    density = Density(unit, shared)
+    size = len(unit["position"])
+    free = jnp.eye(size) if shared["diagonal"] else jnp.triu(jnp.ones((size, size)))
+
+    def moved(guide: _Guide, move: tuple[jax.Array, jax.Array]) -> _Guide:
+        """Moves are in the guide's own sds, so one learning rate and one tolerance suit every unit."""
+        shift, stretch = move
+        stretch = jnp.where(jnp.eye(size, dtype=bool), jnp.exp(stretch), free * stretch)
+        # A diagonal guide's sds are too short along a ridge; the mode's curvature knows the way.
+        along = unit["root"] if shared["diagonal"] else guide.root
+        return _Guide(guide.mean + times(along, shift), times(guide.root[:, None], stretch.T))
+
+    def negative_elbo(move: Tree, guide: _Guide, noise: jax.Array) -> jax.Array:
+        """Less a term of mean zero that cancels all the noise when the posterior is the guide."""
+        potential = jax.vmap(density.potential)(moved(guide, move).draw(noise)).mean()
+        return potential - (times(free * move[1], noise[:, None]) * noise).sum(axis=1).mean()
+
+    def run_window(carried: Tree) -> Tree:
+        guide, window, _ = carried
+        adam = optax.adam(shared["learning_rate"] / jnp.sqrt(1.0 + window), b1=0.5, b2=0.99, eps=0.5)
+
+        def step(index: jax.Array, carried: Tree) -> Tree:
+            move, optimiser, total = carried
+            stream = substream(unit["stream"], 1 + window * _WINDOW + index)
+            noise = normal(stream, (shared["num_particles"], size))
+            gradient = jax.grad(negative_elbo)(move, guide, jnp.concatenate([noise, -noise]))
+            update, optimiser = adam.update(jax.tree.map(jnp.nan_to_num, gradient), optimiser)
+            move = optax.apply_updates(move, update)
+            return move, optimiser, optax.apply_updates(total, move)
+
+        still = jnp.zeros(size), jnp.zeros((size, size))
+        _, _, total = jax.lax.fori_loop(0, _WINDOW, step, (still, adam.init(still), still))
+        average = total[0] / _WINDOW, total[1] / _WINDOW
+        distance = jnp.maximum(jnp.abs(average[0]).max(), jnp.abs(average[1]).max())
+        return moved(guide, average), window + 1, distance < shared["tolerance"]
+
+    root = unit["root"]
+    if shared["diagonal"]:
+        root = jnp.diag((inverse_root(root @ root.T) ** 2).sum(axis=1) ** -0.5)
+    guide, windows, converged = jax.lax.while_loop(
+        lambda carried: ~carried[2] & (carried[1] * _WINDOW < shared["max_steps"]),
+        run_window,
+        (_Guide(unit["position"], root), 0, False),
+    )
+
+    noise = normal(substream(unit["stream"], 0), (shared["num_samples"], size))
+    positions = guide.draw(noise)
+    log_guide = jax.scipy.stats.norm.logpdf(noise).sum(axis=1) - jnp.log(jnp.diagonal(guide.root)).sum()
+    log_ratios = -jax.vmap(density.potential)(positions) - log_guide
+    return converged, density.stored_sites(positions[None]), windows * _WINDOW, log_ratios
+
+
+def _diagnose(block: Tree) -> Tree:
+    converged, draws, steps, log_ratios = block
+    finite = np.isfinite(log_ratios).all(axis=1)
+    # ArviZ takes log-likelihoods, whose negatives are the log weights. Equal weights have no tail to fit.
+    varied = finite & (np.ptp(np.nan_to_num(log_ratios, posinf=0, neginf=0), axis=1) > 1e-6)
+    pareto_k = np.where(finite, 0, np.inf)
+    if varied.any():
+        pareto_k[varied] = array_stats.psislw(-log_ratios[varied])[1]
+    return converged & finite, draws, {"elbo": log_ratios.mean(axis=1), "pareto_k": pareto_k, "steps": steps}

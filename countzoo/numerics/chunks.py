@@ -1,0 +1,172 @@
+"""The chunk runner: maps a function of one unit over all units, on all cores, in bounded memory.
+
+Units go through one compiled program in *blocks* whose width depends on the size of a unit alone. A *chunk*
+is a run of blocks given to one worker. So neither the chunk size, the number of workers nor the other
+units can change a unit's arithmetic, and a program is reused for any number of units.
+"""
+
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from rich.console import Console
+from rich.progress import MofNCompleteColumn, Progress
+
+from countzoo.numerics.runtime import compiler_options, double_precision, usable_cores
+
+Tree = Any
+"""Nested dicts and tuples of arrays."""
+
+_BLOCK_AXIS = "block"
+_WIDEST_BLOCK = 256
+_VALUES_PER_BLOCK = 2**14
+
+
+@dataclass(frozen=True)
+class Execution:
+    """How work is spread and shown. None of it affects a result."""
+
+    chunk_size: int | None = None
+    workers: int | None = None
+    progress: bool = False
+
+
+_execution: ContextVar[Execution | None] = ContextVar("execution", default=None)
+
+
+@contextmanager
+def executing(execution: Execution) -> Iterator[None]:
+    """Run every `map_units` in this context as `execution` says."""
+    token = _execution.set(execution)
+    try:
+        yield
+    finally:
+        _execution.reset(token)
+
+
+def map_units(
+    kernel: Callable[[Tree, Tree], Tree],
+    units: Tree,
+    shared: Tree = None,
+    *,
+    copies: int = 1,
+    reduce: Callable[[Tree], Tree] | None = None,
+    label: str | None = None,
+) -> Tree:
+    """Return `kernel(unit, shared)` for every unit, stacked along a first axis.
+
+    Args:
+        kernel: A JAX function of one unit. Programs are kept by its identity, so pass no closure.
+        units: Arrays whose first axis is the unit.
+        shared: What all units see. Leaves that are not NumPy values are compile-time constants.
+        copies: How many evaluations of a unit the kernel runs side by side (chains, particles).
+        reduce: A NumPy function applied to each block's output by the worker that made it.
+        label: The text of a progress bar; without one there is no bar.
+    """
+    execution = _execution.get() or Execution()
+    workers = execution.workers or usable_cores()
+    total = count_units(units)
+    width = _block_width(units, copies)
+    program = _bind(kernel, shared)
+
+    def run_block(start: int) -> Tree:
+        # The last block is filled with repeats of the last unit.
+        rows = np.minimum(np.arange(start, start + width), total - 1)
+        output = jax.tree.map(lambda leaf: np.asarray(leaf)[: total - start], program(take(units, rows)))
+        return reduce(output) if reduce else output
+
+    def run_chunk(starts: range) -> list[Tree]:
+        with double_precision():
+            return [run_block(start) for start in starts]
+
+    def keep(start: int, block: Tree) -> None:
+        put(results, slice(start, start + width), block)
+        advance(min(width, total - start))
+
+    with _progress_bar(label if execution.progress else None, total) as advance:
+        # The first block runs alone, so that the program is compiled once.
+        (first,) = run_chunk(range(1))
+        results = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), first)
+        keep(0, first)
+        chunks = _chunks(range(width, total, width), execution.chunk_size, workers)
+        pool = ThreadPoolExecutor(workers)
+        try:
+            for starts, blocks in zip(chunks, pool.map(run_chunk, chunks), strict=True):
+                for start, block in zip(starts, blocks, strict=True):
+                    keep(start, block)
+        finally:
+            pool.shutdown(cancel_futures=True)
+    return results
+
+
+def any_in_block(flag: jax.Array) -> jax.Array:
+    """Inside a kernel: whether the flag is set for any unit of the block.
+
+    A loop on this condition runs its body for finished units too. In return its state is updated in
+    place, where a loop on the unit's own flag would copy all of it at every step.
+    """
+    return jax.lax.pmax(flag.astype(np.int32), _BLOCK_AXIS) > 0
+
+
+def count_units(units: Tree) -> int:
+    return len(jax.tree.leaves(units)[0])
+
+
+def take(units: Tree, rows: Any) -> Tree:
+    """The given rows of every array."""
+    return jax.tree.map(lambda leaf: leaf[rows], units)
+
+
+def put(units: Tree, rows: Any, values: Tree) -> None:
+    """Overwrite the given rows of every array."""
+    for leaf, value in zip(jax.tree.leaves(units), jax.tree.leaves(values), strict=True):
+        leaf[rows] = value
+
+
+def _block_width(units: Tree, copies: int) -> int:
+    """A power of two: wide enough for SIMD, narrow enough to stay in the processor's cache."""
+    size = max(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(units))
+    fitting = min(_WIDEST_BLOCK, _VALUES_PER_BLOCK // max(size, 1)) // copies
+    return 1 << max(fitting.bit_length() - 1, 0)
+
+
+def _chunks(starts: range, chunk_size: int | None, workers: int) -> list[range]:
+    blocks = max(1, chunk_size // starts.step if chunk_size else min(8, len(starts) // (4 * workers)))
+    return [starts[first : first + blocks] for first in range(0, len(starts), blocks)]
+
+
+def _bind(kernel: Callable[[Tree, Tree], Tree], shared: Tree) -> Callable[[Tree], Tree]:
+    leaves, structure = jax.tree.flatten(shared)
+    is_array = [isinstance(leaf, np.ndarray | np.generic) for leaf in leaves]
+    constants = tuple(None if array else leaf for leaf, array in zip(leaves, is_array, strict=True))
+    with double_precision():
+        arrays = jax.device_put([leaf for leaf, array in zip(leaves, is_array, strict=True) if array])
+    return functools.partial(_program(kernel, structure, constants), arrays)
+
+
+@functools.lru_cache(maxsize=128)
+def _program(kernel: Callable[[Tree, Tree], Tree], structure: Any, constants: tuple) -> Callable[..., Tree]:
+    def over_block(arrays: list[jax.Array], block: Tree) -> Tree:
+        remaining = iter(arrays)
+        shared = structure.unflatten([next(remaining) if leaf is None else leaf for leaf in constants])
+        return jax.vmap(lambda unit: kernel(unit, shared), axis_name=_BLOCK_AXIS)(block)
+
+    return jax.jit(over_block, compiler_options=compiler_options())
+
+
+@contextmanager
+def _progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    if label is None:
+        yield lambda done: None
+        return
+    columns = (*Progress.get_default_columns(), MofNCompleteColumn())
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, transient=True, disable=not console.is_interactive) as bar:
+        task = bar.add_task(label, total=total)
+        yield functools.partial(bar.advance, task)

@@ -1,0 +1,29 @@
+"""Factorisations of one small matrix, written so that `vmap` turns them into SIMD over units."""
+
+import jax
+import jax.numpy as jnp
+
+# Past this size LAPACK's speed outweighs its cost per call.
+_LARGEST_SMALL = 24
+
+
+def inverse_root(matrix: jax.Array) -> jax.Array:
+    """The upper-triangular R with R R' = matrix^-1. Not finite unless the matrix is positive definite."""
+    size = len(matrix)
+    if size > _LARGEST_SMALL:
+        lower = jnp.linalg.cholesky(matrix)
+        return jax.scipy.linalg.solve_triangular(lower, jnp.eye(size), lower=True).T
+
+    # Gaussian elimination of [matrix | I] leaves [L' | L^-1], L being the Cholesky factor.
+    index = jnp.arange(size)[:, None]
+
+    def eliminate(pivot: jax.Array, rows: jax.Array) -> jax.Array:
+        row = rows[pivot] * jax.lax.rsqrt(rows[pivot, pivot])
+        return jnp.where(index > pivot, rows - row[:size, None] * row, jnp.where(index == pivot, row, rows))
+
+    return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:].T
+
+
+def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    """`matrix @ vector` as a sum of products, which XLA fuses; a batch of tiny `dot`s it runs one by one."""
+    return (matrix * vector).sum(-1)

@@ -1,0 +1,93 @@
+"""The optimiser: Newton's method for one unit, safeguarded so that no step ever raises the objective."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from countzoo.numerics.linalg import inverse_root, times
+
+Derivatives = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
+"""A point's objective value, gradient and Hessian."""
+
+_FIRST_DAMPING = 1e-3
+_ROUNDING = 1e-13
+
+
+class Minimum(NamedTuple):
+    position: jax.Array
+    value: jax.Array
+    root: jax.Array
+    """R with R R' the inverse Hessian; the damped Hessian's unless `converged`."""
+    converged: jax.Array
+    iterations: jax.Array
+
+
+class _Search(NamedTuple):
+    best: Minimum
+    gradient: jax.Array
+    hessian: jax.Array
+    step: jax.Array
+    damping: jax.Array
+    radius: jax.Array
+
+
+def autodiff(objective: Callable[[jax.Array], jax.Array]) -> Derivatives:
+    """Value, gradient and Hessian from a single trace of the objective."""
+
+    def gradient_twice(position: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        value, gradient = jax.value_and_grad(objective)(position)
+        return gradient, (value, gradient)
+
+    def derivatives(position: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        hessian, (value, gradient) = jax.jacfwd(gradient_twice, has_aux=True)(position)
+        return value, gradient, hessian
+
+    return derivatives
+
+
+def minimise(
+    derivatives: Derivatives, start: jax.Array, *, tolerance: float = 1e-12, max_iterations: int = 200
+) -> Minimum:
+    """Minimise from `start`, until the Hessian is positive definite and g' H^-1 g < tolerance.
+
+    For a negative log density that is the squared distance to the mode in standard errors, so the rule
+    means the same for any number of observations. A step that fails is shortened; a Hessian that is not
+    positive definite has its diagonal raised. Each pass evaluates one point, which keeps the program small.
+    """
+
+    def improve(search: _Search) -> _Search:
+        best = search.best
+        trial = best.position + search.step
+        value, gradient, hessian = derivatives(trial)
+        finite = jnp.isfinite(value + gradient.sum() + hessian.sum())
+        accept = finite & (value <= best.value + _ROUNDING * (1 + jnp.abs(value)))
+        position, value, gradient, hessian = jax.tree.map(
+            lambda new, old: jnp.where(accept, new, old),
+            (trial, value, gradient, hessian),
+            (best.position, best.value, search.gradient, search.hessian),
+        )
+        taken = jnp.abs(search.step).max()
+        radius = jnp.where(accept, jnp.maximum(search.radius, 2 * taken), taken / 4)
+
+        diagonal = jnp.abs(jnp.diagonal(hessian))
+        root = inverse_root(hessian + jnp.diag(search.damping * (diagonal + 1e-6 * (1 + diagonal.max()))))
+        whitened = times(root.T, gradient)
+        direction = -times(root, whitened)
+        definite = jnp.isfinite(direction.sum())
+        step = jnp.where(definite, direction * jnp.minimum(1, radius / jnp.abs(direction).max()), 0)
+        converged = (search.damping == 0) & ((whitened**2).sum() < tolerance) & jnp.isfinite(value)
+
+        eased = jnp.where(search.damping > _FIRST_DAMPING, search.damping / 4, 0)
+        damping = jnp.where(definite, eased, jnp.maximum(16 * search.damping, _FIRST_DAMPING))
+        best = Minimum(position, value, root, converged, best.iterations + 1)
+        return _Search(best, gradient, hessian, step, damping, radius)
+
+    def unfinished(search: _Search) -> jax.Array:
+        return ~search.best.converged & (search.best.iterations < max_iterations)
+
+    zero, identity = jnp.zeros_like(start), jnp.eye(len(start))
+    unknown = Minimum(start, jnp.array(jnp.inf), identity, jnp.array(False), jnp.array(0))
+    first = _Search(unknown, zero, identity, zero, damping=jnp.array(0.0), radius=jnp.array(4.0))
+    return jax.lax.while_loop(unfinished, improve, first).best

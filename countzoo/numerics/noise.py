@@ -1,0 +1,30 @@
+"""Random numbers for inner loops: SplitMix64 (Steele, Lea and Flood 2014), addressed by a counter.
+
+On a CPU, JAX's own generator is a loop that XLA cannot fuse, and it took a third of a NUTS step.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+_GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+
+
+def substream(stream: jax.Array, index: jax.Array | int) -> jax.Array:
+    """An independent stream for each index. A stream is a uint64."""
+    bits = stream + (jnp.asarray(index).astype(jnp.uint64) + np.uint64(1)) * _GOLDEN_RATIO
+    bits = (bits ^ (bits >> 30)) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> 27)) * np.uint64(0x94D049BB133111EB)
+    return bits ^ (bits >> 31)
+
+
+def uniform(stream: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    """The stream's first numbers, strictly between 0 and 1."""
+    bits = substream(stream, jnp.arange(math.prod(shape)).reshape(shape))
+    return ((bits >> 12).astype(jnp.int64) + 0.5) * 2.0**-52
+
+
+def normal(stream: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
+    return math.sqrt(2) * jax.lax.erf_inv(2 * uniform(stream, shape) - 1)

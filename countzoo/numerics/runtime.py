@@ -1,0 +1,60 @@
+"""JAX's settings while countzoo computes: double precision, compiler options and a cache on disk."""
+
+import functools
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """Compute in float64 in this thread, leaving the caller's precision as it was."""
+    _use_cache_on_disk()
+    with jax.enable_x64(True):
+        yield
+
+
+@functools.cache
+def compiler_options() -> dict[str, str | int | bool]:
+    """XLA settings that suit many small arrays, or none if this XLA does not know them."""
+    options: dict[str, str | int | bool] = {
+        # The library that XLA calls for reductions is several times slower than its own loops on short axes.
+        "xla_cpu_experimental_ynn_fusion_type": "",
+        "xla_cpu_prefer_vector_width": 512,
+    }
+    try:
+        jax.jit(lambda: 0, compiler_options=options)()
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return options
+
+
+def usable_cores() -> int:
+    """The cores this process may run on, which a cluster's scheduler may have limited."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _use_cache_on_disk() -> None:
+    if jax.config.values["jax_compilation_cache_dir"]:
+        return  # The caller's own cache settings stand.
+    try:
+        folder = _cache_folder()
+        folder.mkdir(parents=True, exist_ok=True)
+    except (OSError, RuntimeError):
+        return  # Without a home to write to, everything works but compiles anew.
+    if os.access(folder, os.W_OK):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+        # JAX decides at its first compilation whether there is a cache; the caller may be past that.
+        compilation_cache.reset_cache()
+
+
+def _cache_folder() -> Path:
+    if chosen := os.environ.get("COUNTZOO_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "countzoo"

@@ -1,0 +1,151 @@
+"""Where models and backends meet.
+
+data --Model.prepare--> state --Model.problem--> Problem --Backend.fit--> Posterior
+                        state + Posterior --Model.summarise--> results table
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+from pydantic import NonNegativeInt, PositiveInt
+
+from countzoo.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+
+Arrays = dict[str, np.ndarray]
+State = TypeVar("State")
+
+OK = "ok"
+FILTERED = "filtered"
+NOT_CONVERGED = "not_converged"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Independent units for a backend to fit. Unit i is `declaration(**row i of units, **shared)`."""
+
+    declaration: Callable[..., None]
+    names: np.ndarray
+    """A unit's name decides its random numbers, so its result does not depend on its place."""
+    units: Arrays
+    shared: dict[str, Any]
+    start: Arrays = field(default_factory=dict)
+    """Starting values of latent sites, a row per unit."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Each unit's mode and its curvature. A covariance is kept as a root R, being R R'."""
+
+    values: Arrays
+    """Latent and deterministic sites."""
+    roots: Arrays
+    """The same sites' roots by the delta method, each with one more axis than its value."""
+    position: np.ndarray
+    """All latent sites as one unconstrained vector."""
+    root: np.ndarray
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What a backend found: a mode or draws. Every array's first axis is the unit."""
+
+    converged: np.ndarray
+    diagnostics: Arrays
+    mode: Mode | None = None
+    draws: Arrays = field(default_factory=dict)
+    """Latent and deterministic sites, as unit x chain x draw x the site's own axes."""
+    sample_stats: Arrays = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Arrays for ArviZ, unit first, with the names and labels of their own axes."""
+
+    posterior: Arrays
+    observed: Arrays
+    dims: dict[str, list[str]]
+    coords: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    draw: Callable[[Axes], object]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """Simulated data, the values that made them, and the options with which to fit them."""
+
+    data: AnnData
+    truth: pd.DataFrame
+    options: dict[str, Any]
+
+
+class Model(Settings, Generic[State]):
+    """A model's options, and its stages as functions of a state that holds plain, storable data."""
+
+    name: ClassVar[str]
+    backends: ClassVar[tuple[str, ...]]
+    """The backends that can fit it, the default first."""
+    state_type: ClassVar[type]
+    summary_options: ClassVar[tuple[str, ...]] = ()
+    """Options that only `summarise` reads, so that `Fit.results` can change them."""
+
+    @abstractmethod
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        """Check the data and estimate what the units share. `bayesian` is the backend's."""
+
+    @abstractmethod
+    def problem(self, state: State) -> Problem: ...
+
+    @abstractmethod
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        """The results table, with a row for every feature of the input."""
+
+    @abstractmethod
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        """The draws of the units in `rows` in the user's terms, beside their data."""
+
+    def estimates(self, state: State) -> dict[str, pd.DataFrame]:
+        """What `prepare` estimated, as labelled tables."""
+        return {}
+
+    def plots(self, state: State, results: pd.DataFrame) -> Iterator[Plot]:
+        """The report's plots."""
+        return iter(())
+
+
+class Backend(Settings):
+    """A way to fit any `Problem`, with its options."""
+
+    name: ClassVar[str]
+    bayesian: ClassVar[bool]
+    """Whether it averages over a posterior; if not, models give it a likelihood to maximise."""
+    exact: ClassVar[bool] = False
+    """Whether its draws come from the posterior itself and not from an approximation."""
+
+    seed: NonNegativeInt = 0
+    """The same seed gives the same result."""
+    chunk_size: PositiveInt | None = None
+    """Units given to a worker at a time. It does not affect the result."""
+    workers: PositiveInt | None = None
+    """Threads; one per core by default."""
+
+    @abstractmethod
+    def fit(self, problem: Problem) -> Posterior: ...
+
+    def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
+        """Draws for the units in `rows`."""
+        return {site: values[rows] for site, values in posterior.draws.items()}

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 import numpy as np
 from pydantic import NonNegativeInt, PositiveInt
 
+from countzoo.errors import InputError
 from countzoo.settings import Settings
 
 if TYPE_CHECKING:
@@ -27,6 +28,14 @@ State = TypeVar("State")
 OK = "ok"
 FILTERED = "filtered"
 NOT_CONVERGED = "not_converged"
+ZERO_GROUP = "zero_group"
+STATUSES = {
+    OK: "the row can be used",
+    FILTERED: "too few reads to test",
+    NOT_CONVERGED: "the fit did not converge, so their estimates are withheld; see the diagnostics columns",
+    ZERO_GROUP: "a compared group has no reads, so the fold change has no finite estimate and log2_fc "
+    "shows it with half a read added to each group; the p-value holds",
+}
 
 
 @dataclass(frozen=True)
@@ -125,6 +134,11 @@ class Model(Settings, Generic[State]):
     def plots(self, state: State, results: pd.DataFrame) -> Iterator[Plot]:
         """The report's plots."""
         return iter(())
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        """Data from the model, of a size that suits a first try unless given."""
+        raise InputError(f"The model {cls.name} has no simulator.")
 
 
 class Backend(Settings):

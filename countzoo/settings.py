@@ -25,6 +25,10 @@ class Settings(BaseModel):
         except ValidationError as error:
             raise self._explain(error.errors()[0]) from None
 
+    def stored_options(self) -> dict[str, Any]:
+        """The options with which a stored fit or a record of a run can make this object again."""
+        return {name: value for name, value in self if not type(self).model_fields[name].exclude}
+
     @classmethod
     def _explain(cls, fault: Any) -> InputError:
         if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
@@ -38,4 +42,6 @@ class Settings(BaseModel):
         meaning = " ".join((field.description or "").split())
         if fault["type"] == "missing" and len(fault["loc"]) == 1:
             return InputError(f"The {owner} option {key!r} is required. {meaning}")
-        return InputError(f"The {owner} option {key!r} cannot be {fault['input']!r}: {fault['msg']}. {meaning}")
+        return InputError(
+            f"The {owner} option {key!r} cannot be {fault['input']!r}: {fault['msg']}. {meaning}"
+        )

@@ -52,7 +52,9 @@ def run_chains(unit: Tree, shared: Tree) -> Tree:
         positions, root, log_step, record = carried
         stage_stream = substream(stream, stage + 1)
         tuning = stage < len(_WARMUP_STAGES)
-        record, kept, tuned = _run(density, shared, stage_stream, positions, root, log_step, record, lengths[stage], tuning)
+        record, kept, tuned = _run(
+            density, shared, stage_stream, positions, root, log_step, record, lengths[stage], tuning
+        )
         draws = record[..., :size]
         root = jnp.where(stage < len(_WARMUP_STAGES) - 1, _covariance_root(draws, kept, root), root)
         return draws[:, kept - 1], root, jnp.where(tuning, tuned.mean(), log_step), record
@@ -67,7 +69,11 @@ def run_chains(unit: Tree, shared: Tree) -> Tree:
     stats["diverging"] = stats["diverging"] > 0
     stats["n_steps"] = stats["n_steps"].astype(jnp.int16)
     positions = record[..., :size]
-    return {"draws": density.stored_sites(positions), "stats": stats, "step_size": jnp.exp(log_step)}, positions
+    return {
+        "draws": density.stored_sites(positions),
+        "stats": stats,
+        "step_size": jnp.exp(log_step),
+    }, positions
 
 
 def _run(
@@ -95,7 +101,9 @@ def _run(
         path = extend(chain.path, evaluate, root, step, uniform(substream(stream, 0), (3,)))
         draw = path.tree.chosen
         acceptance = path.acceptance_sum / path.steps
-        row = jnp.where(starting | (chain.transitions >= length), len(chain.record), chain.transitions // thinning)
+        row = jnp.where(
+            starting | (chain.transitions >= length), len(chain.record), chain.transitions // thinning
+        )
         stats = jnp.array([path.diverged, path.energy, -draw.potential, path.steps, acceptance])
         record = chain.record.at[row].set(jnp.concatenate([draw.position, stats]), mode="drop")
 

@@ -44,7 +44,9 @@ class NUTS(Backend):
         units |= starting_points(problem)
         run = self._attempt(0, units, shared)
         for attempt in range(1, self.max_reruns + 1):
-            hard = np.flatnonzero(~self._mixed(run["diagnostics"], slack=1) | (run["diagnostics"]["divergences"] > 0))
+            hard = np.flatnonzero(
+                ~self._mixed(run["diagnostics"], slack=1) | (run["diagnostics"]["divergences"] > 0)
+            )
             if len(hard):
                 put(run, hard, self._attempt(attempt, take(units, hard), shared))
         converged = self._mixed(run["diagnostics"], slack=2)
@@ -71,7 +73,9 @@ class NUTS(Backend):
             "target_accept": np.float64(1 - (1 - self.target_accept) / 3**attempt),
         }
         label = "Sampling hard units again" if attempt else "Sampling"
-        return map_units(run_chains, units, shared | effort, copies=self.num_chains, reduce=diagnose, label=label)
+        return map_units(
+            run_chains, units, shared | effort, copies=self.num_chains, reduce=diagnose, label=label
+        )
 
     def _mixed(self, diagnostics: Arrays, slack: int) -> np.ndarray:
         """R-hat below 1.01 and ESS above 400, both eased for runs too short to reach them, and by `slack`."""

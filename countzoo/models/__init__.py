@@ -1,0 +1,24 @@
+"""The models. A new one needs a module and a line in `MODELS`."""
+
+from typing import TYPE_CHECKING, Any
+
+from countzoo.registry import Registry
+
+MODELS = Registry(
+    "model",
+    __name__,
+    {
+        "nb_glm": "nb_glm.model.NBGLM",
+        "custom": "custom.Custom",
+    },
+)
+
+__all__ = ["NBGLM", "Custom"]
+
+if TYPE_CHECKING:
+    from countzoo.models.custom import Custom
+    from countzoo.models.nb_glm.model import NBGLM
+
+
+def __getattr__(class_name: str) -> Any:
+    return MODELS.by_class_name(class_name)

@@ -1,0 +1,102 @@
+"""A user's own NumPyro function, fitted to each feature."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field
+
+from countzoo.data.counts import dense_counts
+from countzoo.errors import InputError, listed, unknown
+from countzoo.protocol import Arrays, Labelled, Model, Posterior, Problem
+from countzoo.results.table import normal_effect, results_table, sampled_effect
+
+
+@dataclass(frozen=True)
+class State:
+    features: np.ndarray
+    samples: np.ndarray
+    units: Arrays
+    shared: Arrays
+
+
+class Custom(Model[State]):
+    """Your own NumPyro function of one feature's counts (from Python only)."""
+
+    name: ClassVar[str] = "custom"
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    state_type: ClassVar[type] = State
+    summary_options: ClassVar[tuple[str, ...]] = ("effect",)
+
+    declaration: Callable[..., None] | None = Field(None, exclude=True)
+    """Called as `declaration(counts=..., **per_feature, **shared)`. A stored fit does not keep it."""
+    effect: str
+    """The scalar sample or deterministic site that holds the fold change, as a natural log."""
+    shared: dict[str, Any] = Field({}, exclude=True)
+    """Arrays that every feature sees. A per-sample one follows the order of the data's samples."""
+    per_feature: dict[str, Any] = Field({}, exclude=True)
+    """Arrays with a row for each of the data's features, in their order."""
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        units = {"counts": dense_counts(data), **_numbers(self.per_feature, data.var_names)}
+        for name, values in units.items():
+            if values.shape[:1] != (data.n_vars,):
+                raise InputError(f"per_feature[{name!r}] needs {data.n_vars} rows, one for each feature.")
+        shared = _numbers(self.shared, data.obs_names)
+        try:
+            inspect.signature(self._function()).bind(**units, **shared)
+        except TypeError as error:
+            raise InputError(
+                f"The declaration is called with {listed([*units, *shared])}: {error}."
+            ) from None
+        return State(data.var_names.to_numpy(str), data.obs_names.to_numpy(str), units, shared)
+
+    def problem(self, state: State) -> Problem:
+        return Problem(self.declaration or _not_stored, state.features, state.units, dict(state.shared))
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        mode, count = posterior.mode, len(state.features)
+        sites = mode.values if mode else {name: draws[:, 0, 0] for name, draws in posterior.draws.items()}
+        scalars = [name for name, values in sites.items() if values.ndim == 1]
+        if self.effect not in scalars:
+            raise unknown("scalar site for effect", self.effect, scalars)
+        if mode:
+            estimates = normal_effect(
+                mode.values[self.effect], np.linalg.norm(mode.roots[self.effect], axis=1)
+            )
+        else:
+            draws = posterior.draws[self.effect].reshape(count, -1).astype(float)
+            lfsr = np.minimum((draws >= 0).mean(axis=1), (draws <= 0).mean(axis=1))
+            estimates = sampled_effect(draws) | {"lfsr": lfsr}
+        return results_table(state.features, np.ones(count, bool), posterior, estimates, contrast=self.effect)
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        observed = {"counts": state.units["counts"][rows].astype(np.int64)}
+        return Labelled(draws, observed, dims={"counts": ["sample"]}, coords={"sample": state.samples})
+
+    def _function(self) -> Callable[..., None]:
+        if self.declaration is None:
+            raise InputError(
+                "A custom model needs declaration=, a Python function; a config cannot give one."
+            )
+        return self.declaration
+
+
+def _not_stored(**arguments: Any) -> None:
+    raise InputError("A stored fit holds no code. Give the function again: cz.load(path, declaration=...).")
+
+
+def _numbers(given: dict[str, Any], ids: pd.Index) -> Arrays:
+    """As arrays; a pandas object that is indexed by the ids is put in their order."""
+    arrays = {}
+    for name, values in given.items():
+        if isinstance(values, pd.Series | pd.DataFrame) and ids.isin(values.index).all():
+            values = values.loc[ids]
+        arrays[name] = np.asarray(values)
+        if arrays[name].dtype.kind not in "biuf":
+            raise InputError(f"{name!r} must be an array of numbers, and has type {arrays[name].dtype}.")
+    return arrays

@@ -1,0 +1,63 @@
+"""A contrast's posterior summaries, from draws of the coefficients."""
+
+import numpy as np
+
+from countzoo.models.nb_glm.priors import EffectPrior
+from countzoo.numerics.mixtures import component_probabilities, fit_weights, normal_log_likelihoods
+from countzoo.protocol import Arrays
+from countzoo.results.table import sampled_effect
+
+_DRAWS_AT_ONCE = 2**18
+
+
+def posterior_summary(
+    draws: np.ndarray, prior: EffectPrior, contrast: np.ndarray, *, margin: float
+) -> Arrays:
+    """`draws` is genes x chains x draws x coefficients. With a margin, the null is an effect within it."""
+    touched = np.flatnonzero(prior.blocks @ np.abs(contrast).sum(axis=0) > 1e-9 * np.abs(contrast).max())
+    step = max(1, _DRAWS_AT_ONCE // draws[0, ..., 0].size)
+    batches = (draws[first : first + step] for first in range(0, len(draws), step))
+    parts = [_summarise(batch, prior, touched, contrast, margin) for batch in batches]
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    null, mean, covariance = (columns.pop(name) for name in ("null", "mean", "covariance"))
+
+    # A factor can matter while two of its levels are alike. How often is learnt from the other genes.
+    if len(contrast) < prior.blocks[touched].sum() or len(prior.blocks) - 1 in touched:
+        scales = np.r_[0, np.geomspace(np.sqrt(np.median(covariance[:, 0, 0])), 2 * np.abs(mean).max(), 8)]
+        likelihoods = normal_log_likelihoods(mean, covariance, scales)
+        null += (1 - null) * component_probabilities(likelihoods, fit_weights(likelihoods, 1 - null))[:, 0]
+
+    columns["prob_null"] = 1 - columns["prob_exceeds"] if margin else null
+    if len(contrast) == 1:
+        columns["lfsr"] = null + (1 - null) * columns.pop("wrong_sign")
+    return columns
+
+
+def _summarise(
+    batch: np.ndarray, prior: EffectPrior, touched: np.ndarray, contrast: np.ndarray, margin: float
+) -> Arrays:
+    """With `mean`, `covariance` and `wrong_sign` given that the contrast's terms are not all null."""
+    coef = np.nan_to_num(batch.reshape(len(batch), -1, batch.shape[-1])).astype(float)
+    null = np.ones(coef.shape[:2])
+    for block in touched:
+        null *= _narrowest_share(coef, prior, block) if block < len(prior.blocks) - 1 else 0
+    weights = (1 - null + 1e-12) / (1 - null + 1e-12).sum(axis=1, keepdims=True)
+
+    effect = coef @ contrast.T
+    mean = np.einsum("gd,gdi->gi", weights, effect)
+    centred = effect - mean[:, None]
+    covariance = (weights[..., None] * centred).transpose(0, 2, 1) @ centred + 1e-300 * np.eye(len(contrast))
+    columns = {"null": null.mean(axis=1), "mean": mean, "covariance": covariance}
+    if len(contrast) == 1:
+        positive = np.clip((weights * (effect[..., 0] > 0)).sum(axis=1), 0, 1)
+        columns |= sampled_effect(effect[..., 0]) | {"wrong_sign": np.minimum(positive, 1 - positive)}
+    if margin:
+        columns["prob_exceeds"] = (np.abs(effect[..., 0]) > margin).mean(axis=1)
+    return columns
+
+
+def _narrowest_share(coef: np.ndarray, prior: EffectPrior, block: int) -> np.ndarray:
+    """For each draw, the probability that the block came from its narrowest component."""
+    squares, size, scales = coef**2 @ prior.blocks[block], prior.blocks[block].sum(), prior.scales[block]
+    log_densities = -squares[..., None] / (2 * scales**2) - size * np.log(scales)
+    return component_probabilities(log_densities, prior.weights[block])[..., 0]

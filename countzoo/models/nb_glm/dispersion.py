@@ -1,0 +1,121 @@
+"""Dispersions from Cox-Reid likelihoods, shared between genes of like abundance.
+
+A gene's estimate maximises  APL_gene + weight * (mean APL of its neighbours)  on a spline through a grid.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import zeta
+
+from countzoo.models.nb_glm.glm import Genes, fit_glm
+from countzoo.numerics.spline import spline_maximum
+
+_WINDOW_SHARE = 0.015
+_FEWEST_NEIGHBOURS = 30
+_FIRST_GRID = (-8, 2)
+_WIDEST_GRID = (-30, 10)
+"""The ends of the grid, as powers of two."""
+_LARGEST_PRIOR_DF = 1000.0
+
+
+@dataclass(frozen=True)
+class Dispersions:
+    shared: np.ndarray
+    """What the tests use."""
+    trend: np.ndarray
+    """From the neighbours alone."""
+    own: np.ndarray
+    """From the gene alone; at an end of the grid if its maximum lies beyond."""
+    prior_df: float
+    """The neighbours' weight, times the residual degrees of freedom."""
+
+
+class Profile:
+    """Each gene's adjusted likelihood at dispersions that double from 2 ** `lowest`."""
+
+    def __init__(self, genes: Genes, abundance: np.ndarray) -> None:
+        self.genes, self.abundance = genes, abundance
+        self.lowest = _FIRST_GRID[1]
+        self._low = self._high = fit_glm(genes, 2.0**self.lowest)
+        self.own = self._low.adjusted_log_likelihood[:, None]
+        self.neighbours = neighbour_means(self.own, abundance)
+        while self.lowest > _FIRST_GRID[0]:
+            self._extend(down=True)
+
+    @property
+    def log_grid(self) -> np.ndarray:
+        return np.log(2) * (self.lowest + np.arange(self.own.shape[1]))
+
+    def maximum(self, own_weight: float, neighbour_weight: float) -> np.ndarray:
+        """The best dispersions. The grid grows until it binds only where a count's noise is Poisson."""
+        largest = self.genes.counts.max(axis=1)
+        while True:
+            objective = own_weight * self.own + neighbour_weight * self.neighbours
+            best, points = objective.argmax(axis=1), objective.shape[1]
+            if self.lowest > _WIDEST_GRID[0] and (2.0**self.lowest * largest[best == 0] > 0.01).any():
+                self._extend(down=True)
+            elif self.lowest + points <= _WIDEST_GRID[1] and (best == points - 1).any():
+                self._extend(down=False)
+            else:
+                return 2 ** (self.lowest + spline_maximum(objective))
+
+    def _extend(self, *, down: bool) -> None:
+        if down:
+            self.lowest -= 1
+            fit = self._low = fit_glm(self.genes, 2.0**self.lowest, self._low.coef)
+        else:
+            fit = self._high = fit_glm(self.genes, 2.0 ** (self.lowest + self.own.shape[1]), self._high.coef)
+        column, place = fit.adjusted_log_likelihood, 0 if down else self.own.shape[1]
+        self.own = np.insert(self.own, place, column, axis=1)
+        self.neighbours = np.insert(self.neighbours, place, neighbour_means(column, self.abundance), axis=1)
+
+
+def estimate_dispersions(profile: Profile, prior_df: float | None) -> Dispersions:
+    """`prior_df` is estimated unless given."""
+    trend = profile.maximum(own_weight=0, neighbour_weight=1)
+    if prior_df is None:
+        prior_df = _estimate_prior_df(profile.genes, trend, profile.abundance)
+    shared = profile.maximum(own_weight=1, neighbour_weight=prior_df / profile.genes.residual_df)
+    return Dispersions(shared, trend, 2 ** (profile.lowest + spline_maximum(profile.own)), prior_df)
+
+
+def average_log_cpm(counts: np.ndarray, log_size: np.ndarray) -> np.ndarray:
+    """log2 counts per million of a one-group NB fit at dispersion 0.05, two reads added to each count."""
+    size = np.exp(log_size)
+    added = 2 * size / size.mean(axis=-1, keepdims=True)
+    counts, size = counts + added, size + 2 * added
+    rate = counts.sum(axis=1) / size.sum(axis=-1)
+    for _ in range(4):
+        precision = 1 / (1 + 0.05 * rate[:, None] * size)
+        rate = np.einsum("gs,gs->g", precision, counts) / (precision * size).sum(axis=1)
+    return np.log2(1e6 * rate)
+
+
+def neighbour_means(values: np.ndarray, abundance: np.ndarray) -> np.ndarray:
+    """Each row's mean over the genes nearest to it in abundance. Tied genes have the same neighbours."""
+    order = np.argsort(abundance)
+    ranked = abundance[order]
+    reach = max(round(_WINDOW_SHARE * len(order)), _FEWEST_NEIGHBOURS)
+    first = np.maximum(np.searchsorted(ranked, ranked, "left") - reach, 0)
+    last = np.minimum(np.searchsorted(ranked, ranked, "right") + reach, len(order))
+    sums = np.insert(values[order].cumsum(axis=0), 0, 0, axis=0)
+    means = np.empty_like(values)
+    means[order] = ((sums[last] - sums[first]).T / (last - first)).T
+    return means
+
+
+def _estimate_prior_df(genes: Genes, trend: np.ndarray, abundance: np.ndarray) -> float:
+    """From how much the deviances at the trend vary beyond chance (Smyth 2004).
+
+    If they follow a scaled F(d, d0), their logarithms have variance trigamma(d / 2) + trigamma(d0 / 2).
+    """
+    fit = fit_glm(genes, trend)
+    # A gene with a group of zeros has fewer degrees of freedom than the design's.
+    usable = (genes.means(fit.coef).min(axis=1) > 1e-3) & (fit.deviance > 1e-6)
+    if usable.sum() < _FEWEST_NEIGHBOURS:
+        return 20.0
+    spread = np.log(fit.deviance[usable])
+    excess = np.var(spread - neighbour_means(spread, abundance[usable])) - zeta(2, genes.residual_df / 2)
+    candidates = np.geomspace(_LARGEST_PRIOR_DF, 0.1, 2000)
+    return float(np.interp(excess, zeta(2, candidates / 2), candidates))

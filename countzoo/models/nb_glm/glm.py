@@ -1,0 +1,81 @@
+"""Every gene's GLM at a given dispersion, with hand-written derivatives: the shared stages need many."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from countzoo.models.nb_glm.declaration import FREE_SCALE
+from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.linalg import inverse_root, times
+from countzoo.numerics.negative_binomial import half_deviance, saturated_log_prob
+from countzoo.numerics.newton import minimise
+
+
+@dataclass(frozen=True)
+class Genes:
+    """The likelihood's data. `log_size` and `weights` broadcast against counts, which is genes x samples."""
+
+    counts: np.ndarray
+    log_size: np.ndarray
+    weights: np.ndarray
+    design: np.ndarray
+
+    def units(self) -> dict[str, np.ndarray]:
+        per_sample = {"counts": self.counts, "log_size": self.log_size, "weights": self.weights}
+        return {name: np.broadcast_to(values, self.counts.shape) for name, values in per_sample.items()}
+
+    def subset(self, rows: np.ndarray) -> "Genes":
+        return Genes(**{name: values[rows] for name, values in self.units().items()}, design=self.design)
+
+    def means(self, coef: np.ndarray) -> np.ndarray:
+        return np.exp(self.log_size + coef @ self.design.T)
+
+    def log_rates(self) -> np.ndarray:
+        return np.log(self.counts + 0.5) - self.log_size
+
+    @property
+    def residual_df(self) -> int:
+        return self.design.shape[0] - self.design.shape[1]
+
+
+class GLMFit(NamedTuple):
+    coef: np.ndarray
+    deviance: np.ndarray
+    adjusted_log_likelihood: np.ndarray
+    """Cox and Reid's: less half the log determinant of the coefficients' information."""
+    root: np.ndarray
+    """R with R R' the inverse of that information."""
+    converged: np.ndarray
+
+
+def fit_glm(genes: Genes, dispersion: np.ndarray | float, start: np.ndarray | None = None) -> GLMFit:
+    if start is None:
+        start = genes.log_rates() @ np.linalg.pinv(genes.design).T
+    units = genes.units() | {"dispersion": np.broadcast_to(dispersion, len(start)), "start": start}
+    return GLMFit(*map_units(_fit_gene, units, genes.design))
+
+
+def _fit_gene(gene: Tree, design: jax.Array) -> Tree:
+    y, weights, dispersion = gene["counts"], gene["weights"], gene["dispersion"]
+    size = design.shape[1]
+    products = (design[:, :, None] * design[:, None, :]).reshape(len(y), -1)
+
+    def information(per_sample: jax.Array) -> jax.Array:
+        return ((weights * per_sample) @ products).reshape(size, size) + jnp.eye(size) / FREE_SCALE**2
+
+    def derivatives(coef: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+        log_mean = gene["log_size"] + design @ coef
+        mu = jnp.exp(log_mean)
+        damped = 1 / (1 + dispersion * mu)
+        value = times(weights, half_deviance(y, log_mean, dispersion)) + times(coef, coef) / FREE_SCALE**2 / 2
+        gradient = (weights * (mu - y) * damped) @ design + coef / FREE_SCALE**2
+        return value, gradient, information(mu * (1 + dispersion * y) * damped**2)
+
+    best = minimise(derivatives, gene["start"])
+    half = best.value - times(best.position, best.position) / FREE_SCALE**2 / 2
+    root = inverse_root(information(1 / (jnp.exp(-gene["log_size"] - design @ best.position) + dispersion)))
+    adjusted = times(weights, saturated_log_prob(y, dispersion)) - half + jnp.log(jnp.diagonal(root)).sum()
+    return best.position, 2 * half, adjusted, root, best.converged

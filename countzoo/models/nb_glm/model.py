@@ -1,0 +1,263 @@
+"""The options of `nb_glm`, and its stages in order."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+
+from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.data.counts import dense_counts
+from countzoo.data.design import Design
+from countzoo.data.formula import build_design
+from countzoo.data.size_factors import log_offsets
+from countzoo.errors import InputError, warn
+from countzoo.models.nb_glm import outliers, plots
+from countzoo.models.nb_glm.bayesian import posterior_summary
+from countzoo.models.nb_glm.classical import classical_test
+from countzoo.models.nb_glm.declaration import gene
+from countzoo.models.nb_glm.dispersion import Dispersions, Profile, average_log_cpm, estimate_dispersions
+from countzoo.models.nb_glm.glm import Genes, fit_glm
+from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
+from countzoo.models.nb_glm.simulate import simulate
+from countzoo.models.nb_glm.unwanted import unwanted_factors
+from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
+from countzoo.results.table import LOG2, results_table
+
+
+@dataclass(frozen=True)
+class State:
+    features: np.ndarray
+    samples: np.ndarray
+    tested: np.ndarray
+    """Which features passed the filter. The arrays below have a row for each of those."""
+    design: Design
+    genes: Genes
+    """Its design matrix has the unwanted factors after the design's own columns."""
+    abundance: np.ndarray
+    dispersions: Dispersions
+    coef: np.ndarray
+    dispersion_median: np.ndarray | None = None
+    dispersion_sd: float | None = None
+    effect_prior: EffectPrior | None = None
+
+
+class NBGLM(Model[State]):
+    """Differential expression in bulk or pseudobulk RNA-seq: a negative binomial GLM per gene."""
+
+    name: ClassVar[str] = "nb_glm"
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    state_type: ClassVar[type] = State
+    summary_options: ClassVar[tuple[str, ...]] = ("contrast", "test", "min_fold_change")
+
+    design: str = Field(examples=["~ batch + condition"])
+    """A formula in the sample sheet's columns."""
+    contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
+    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
+    coefficient's name, weights, or a list of these. By default, the design's last term."""
+    size_factors: str | dict[str, float] | Path | pd.DataFrame = "tmm"
+    """A method ("tmm", "median_of_ratios", "total"), a sample column, a factor for each sample id, or the file of a
+    table of factors by gene and sample."""
+    min_total: NonNegativeFloat = 10
+    """Genes with a smaller total count are not tested. They keep their row."""
+    prior_df: PositiveFloat | Literal["estimate"] = "estimate"
+    """The weight of a gene's neighbours in its dispersion, in residual degrees of freedom (a number such
+    as 20), or "estimate"."""
+    dispersion: PositiveFloat | None = Field(None, examples=[0.05])
+    """One known dispersion for all genes, instead of estimates: variance = mean + dispersion * mean^2."""
+    outliers: Literal["keep", "downweight"] = "keep"
+    """Whether to "keep" outlying counts at full weight or "downweight" them."""
+    unwanted_factors: NonNegativeInt = 0
+    """Hidden factors to estimate from the counts and adjust for."""
+    test: Literal["lrt", "wald"] = "lrt"
+    """Under laplace: the likelihood-ratio test ("lrt") or the Wald test ("wald")."""
+    min_fold_change: Annotated[float, Field(ge=1)] = 1.0
+    """Test for a change larger than this, such as 1.5, in either direction."""
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        counts = dense_counts(data)
+        design = build_design(self.design, data.obs, named_factors(self.contrast))
+        self._contrasts(design, extra_columns=0)  # A mistake in them should not wait for the fit.
+        tested = self._filter(counts)
+        log_size = log_offsets(self.size_factors, counts[tested], data.obs, data.var_names[tested])
+        genes = Genes(counts[tested], log_size, np.ones(data.n_obs), design.matrix)
+        abundance = average_log_cpm(genes.counts, log_size)
+
+        if self.unwanted_factors:
+            hidden = unwanted_factors(genes, self.unwanted_factors)
+            genes = replace(genes, design=np.hstack([genes.design, hidden]))
+        dispersions, profile = self._dispersions(genes, design, abundance)
+        fit = fit_glm(genes, dispersions.shared)
+        for _ in range(outliers.ROUNDS if self._downweights(genes) else 0):
+            weights = outliers.observation_weights(genes, fit, dispersions.shared)
+            if np.abs(weights - genes.weights).max() < outliers.SETTLED:
+                break
+            genes = replace(genes, weights=weights)
+            dispersions, profile = self._dispersions(genes, design, abundance)
+            fit = fit_glm(genes, dispersions.shared, fit.coef)
+
+        features, samples = data.var_names.to_numpy(str), data.obs_names.to_numpy(str)
+        state = State(features, samples, tested, design, genes, abundance, dispersions, fit.coef)
+        if bayesian:
+            terms = [columns for columns in design.terms.values() if columns]
+            state = replace(state, effect_prior=fit_effect_prior(fit, terms))
+        if bayesian and profile:
+            median, sd = fit_dispersion_prior(profile, dispersions.trend)
+            state = replace(state, dispersion_median=median, dispersion_sd=sd)
+        return state
+
+    def problem(self, state: State) -> Problem:
+        units = state.genes.units() | {"dispersion": state.dispersions.shared}
+        shared: dict[str, object] = {"design": state.genes.design}
+        start = {"coef": state.coef}
+        if prior := state.effect_prior:
+            shared["effect_prior"] = prior.blocks, np.log(prior.weights), prior.scales
+        if state.dispersion_median is not None:
+            shared["dispersion_sd"] = np.float64(state.dispersion_sd)
+            units["dispersion"], start["dispersion"] = state.dispersion_median, state.dispersions.shared
+        return Problem(gene, state.features[state.tested], units, shared, start)
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        margin, dispersion = math.log(self.min_fold_change), state.dispersions.shared
+        if "dispersion" in posterior.draws:
+            dispersion = posterior.draws["dispersion"].mean(axis=(1, 2), dtype=float)
+        descriptions = {"log2_cpm": state.abundance, "dispersion": dispersion}
+        if state.genes.weights.ndim == 2:
+            descriptions["min_weight"] = state.genes.weights.min(axis=1)
+
+        def estimates(contrast: np.ndarray) -> Arrays:
+            if mode := posterior.mode:
+                coef, root, wald = mode.values["coef"], mode.roots["coef"], self.test == "wald"
+                return classical_test(state.genes, dispersion, coef, root, contrast, wald=wald, margin=margin)
+            assert state.effect_prior is not None
+            return posterior_summary(posterior.draws["coef"], state.effect_prior, contrast, margin=margin)
+
+        tables = [
+            results_table(
+                state.features,
+                state.tested,
+                posterior,
+                estimates(rows),
+                contrast=name,
+                descriptions=descriptions,
+            )
+            for name, rows in self._contrasts(state.design, self.unwanted_factors).items()
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        size = len(state.design.coefficients)
+        single = {name: c[0] for name, c in self._contrasts(state.design, 0).items() if len(c) == 1}
+        coef = draws["coef"].astype(float)
+        posterior = draws | {
+            "coef": np.concatenate([coef[..., :size] @ state.design.basis.T, coef[..., size:]], -1)
+        }
+        if single:
+            posterior["log2_fc"] = coef[..., :size] @ np.array(list(single.values())).T / LOG2
+        return Labelled(
+            posterior,
+            observed={"counts": state.genes.counts[rows].astype(np.int64)},
+            dims={"coef": ["coefficient"], "log2_fc": ["contrast"], "counts": ["sample"]},
+            coords={
+                "coefficient": [*state.design.coefficients, *self._unwanted_names()],
+                "contrast": list(single),
+                "sample": state.samples,
+            },
+        )
+
+    def estimates(self, state: State) -> dict[str, pd.DataFrame]:
+        features = pd.Index(state.features[state.tested], name="feature")
+        samples = pd.Index(state.samples, name="sample")
+        genes, dispersions = state.genes, state.dispersions
+        per_sample = {
+            "library_size": genes.counts.sum(axis=0),
+            "effective_size": np.exp(np.atleast_2d(genes.log_size).mean(axis=0)),
+            **dict(
+                zip(self._unwanted_names(), genes.design.T[len(state.design.coefficients) :], strict=True)
+            ),
+        }
+        tables = {
+            "samples": pd.DataFrame(per_sample, samples),
+            "dispersions": pd.DataFrame({"log2_cpm": state.abundance, **vars(dispersions)}, features),
+        }
+        if self.outliers == "downweight":
+            tables["weights"] = pd.DataFrame(genes.units()["weights"], features, samples, copy=True)
+        if prior := state.effect_prior:
+            terms = [term for term, columns in state.design.terms.items() if columns]
+            tables["effect_prior"] = pd.DataFrame(
+                {"log2_sd": prior.scales[:-1].ravel() / LOG2, "weight": prior.weights[:-1].ravel()},
+                pd.Index(np.repeat(terms, prior.scales.shape[1]), name="term"),
+            )
+        return tables
+
+    def plots(self, state: State, results: pd.DataFrame) -> Iterator[Plot]:
+        return plots.report_plots(results, self.estimates(state)["dispersions"])
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        return simulate(seed, features or 5000, samples or 8)
+
+    def _filter(self, counts: np.ndarray) -> np.ndarray:
+        totals = counts.sum(axis=1)
+        tested = (totals >= self.min_total) & (totals > 0)
+        if not tested.any():
+            raise InputError(
+                f"No gene has a total count of {max(self.min_total, 1):g} or more (the largest is "
+                f"{totals.max():g}). Check the counts, or lower min_total."
+            )
+        return tested
+
+    def _contrasts(self, design: Design, extra_columns: int) -> dict[str, np.ndarray]:
+        contrasts = resolve_contrasts(self.contrast, design)
+        for contrast in contrasts:
+            if len(contrast.weights) > 1 and self.min_fold_change > 1:
+                raise InputError(
+                    f"min_fold_change needs a single fold change, and {contrast.name!r} is a joint test. "
+                    "Compare pairs of levels instead."
+                )
+        return {each.name: np.pad(each.weights, ((0, 0), (0, extra_columns))) for each in contrasts}
+
+    def _unwanted_names(self) -> list[str]:
+        return [f"unwanted_{number + 1}" for number in range(self.unwanted_factors)]
+
+    def _dispersions(
+        self, genes: Genes, design: Design, abundance: np.ndarray
+    ) -> tuple[Dispersions, Profile | None]:
+        """With the likelihoods behind them, unless the dispersions are to be taken as known."""
+        if self.dispersion:
+            known = np.full(len(abundance), self.dispersion)
+        elif genes.residual_df:
+            profile = Profile(genes, abundance)
+            return estimate_dispersions(
+                profile, None if self.prior_df == "estimate" else self.prior_df
+            ), profile
+        else:
+            known = _dispersions_without_replicates(genes, design, abundance)
+        return Dispersions(known, known, np.full(len(known), np.nan), math.inf), None
+
+    def _downweights(self, genes: Genes) -> bool:
+        if self.outliers == "downweight" and not outliers.can_be_outlier(genes.design).any():
+            warn("Nothing was downweighted: telling an outlier takes at least three replicates in a group.")
+            return False
+        return self.outliers == "downweight"
+
+
+def _dispersions_without_replicates(genes: Genes, design: Design, abundance: np.ndarray) -> np.ndarray:
+    """The trend of a smaller design, in which samples that differ only by the last term are replicates."""
+    terms = [(term, columns) for term, columns in design.terms.items() if columns]
+    if not terms or len(terms[-1][1]) == len(genes.design):
+        raise InputError("Dispersions cannot be estimated without replicates. Give one, as dispersion = 0.1.")
+    term, columns = terms[-1]
+    warn(
+        f"There are no replicates: the design {design.formula!r} has as many coefficients as samples (is a "
+        f"sample id used as a factor?), so dispersions cannot be estimated in the usual way. They were taken "
+        f"from the trend over genes with {term!r} left out, which counts its real effects as noise. Treat "
+        "the results as exploratory, or give a dispersion known from like experiments."
+    )
+    pooled = replace(genes, design=np.delete(genes.design, columns, axis=1))
+    return Profile(pooled, abundance).maximum(own_weight=0, neighbour_weight=1)

@@ -1,0 +1,71 @@
+"""The priors of the Bayesian analysis, estimated from all genes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from countzoo.models.nb_glm.dispersion import Profile
+from countzoo.models.nb_glm.glm import GLMFit
+from countzoo.numerics.mixtures import fit_weights, normal_log_likelihoods
+from countzoo.numerics.spline import spline_maximum, spline_values
+
+_COMPONENTS = 8
+_UNSHRUNK_SCALE = 20.0
+_MOST_GENES = 2000
+
+
+@dataclass(frozen=True)
+class EffectPrior:
+    """A scale mixture for each term, and one wide block for the other columns. See `BlockScaleMixture`."""
+
+    blocks: np.ndarray
+    weights: np.ndarray
+    scales: np.ndarray
+
+
+def fit_effect_prior(fit: GLMFit, terms: list[list[int]]) -> EffectPrior:
+    """From each gene's estimate and its normal likelihood.
+
+    The narrowest scale stands for "no effect". It is as wide as the best-measured genes' standard errors:
+    the data can say nothing finer, and a sharper spike is very hard on a sampler.
+    """
+    size = fit.coef.shape[1]
+    covariance = fit.root @ fit.root.transpose(0, 2, 1)
+    blocks, weights, scales = [], [], []
+    for columns in terms:
+        estimates, covariances = fit.coef[:, columns], covariance[:, columns][:, :, columns]
+        errors = np.sqrt(np.einsum("gii->g", covariances) / len(columns))
+        narrowest = np.quantile(errors, 0.1) / 2
+        widest = max(np.abs(estimates).max(initial=0, where=errors[:, None] < 10), 4 * narrowest, 2)
+        blocks.append(np.isin(np.arange(size), columns))
+        scales.append(np.geomspace(narrowest, widest, _COMPONENTS))
+        weights.append(fit_weights(normal_log_likelihoods(estimates, covariances, scales[-1])))
+    blocks.append(~np.any(blocks, axis=0) if blocks else np.ones(size, bool))
+    scales.append(np.full(_COMPONENTS, _UNSHRUNK_SCALE))
+    weights.append(np.full(_COMPONENTS, 1 / _COMPONENTS))
+    return EffectPrior(np.array(blocks, float), np.array(weights), np.array(scales))
+
+
+def fit_dispersion_prior(profile: Profile, trend: np.ndarray) -> tuple[np.ndarray, float]:
+    """The median and log sd of the log-normal prior that maximise the adjusted likelihood's integral.
+
+    The trend follows the mean dispersion, so the median lies below it by a factor that is fitted too.
+    """
+    rows = np.argsort(profile.abundance)[:: -(-len(trend) // _MOST_GENES)]
+    grid = profile.log_grid
+    fine = np.arange(grid[0] - 6, grid[-1], 0.1)
+    # Below the grid the likelihood is taken as level, as it becomes when the noise is Poisson.
+    log_likelihood = spline_values(profile.own[rows], np.maximum(fine - grid[0], 0) / np.log(2))
+    likelihood = np.exp(log_likelihood - log_likelihood.max(axis=1, keepdims=True)) + 1e-300
+    departure = fine - np.log(trend[rows])[:, None]
+
+    def evidence(shift: float, sd: float) -> float:
+        prior = np.exp(-0.5 * ((departure - shift) / sd) ** 2) + 1e-300
+        return np.log((prior * likelihood).sum(axis=1) / prior.sum(axis=1) + 1e-300).sum()
+
+    sds, shifts = np.geomspace(0.15, 3, 12), np.linspace(-2, 0.25, 10)
+    table = np.array([[evidence(shift, sd) for shift in shifts] for sd in sds])
+    best_shifts = spline_maximum(table)
+    place = spline_maximum(np.diagonal(spline_values(table, best_shifts))[None])[0]
+    shift = np.interp(np.interp(place, np.arange(len(sds)), best_shifts), np.arange(len(shifts)), shifts)
+    return trend * np.exp(shift), float(np.exp(np.interp(place, np.arange(len(sds)), np.log(sds))))

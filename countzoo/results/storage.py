@@ -1,0 +1,109 @@
+"""The stored fit: a zip archive of `manifest.json` and .npy arrays, with no pickle.
+
+The manifest is a tree of JSON values. Each JSON object in it has one key, which says what it stands for:
+"dict", "array" (the name of a member), "table", "float" (not finite) or "path".
+"""
+
+import dataclasses
+import json
+import math
+import types
+import typing
+import zipfile
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from countzoo._version import __version__
+from countzoo.errors import InputError, reading
+from countzoo.results.files import replacing
+
+FORMAT_VERSION = 1
+_MANIFEST = "manifest.json"
+
+
+def write(path: str | PathLike[str], contents: dict[str, Any], *, overwrite: bool) -> None:
+    with replacing(path, overwrite=overwrite) as partial, zipfile.ZipFile(partial, "w") as archive:
+        manifest = {
+            "format": "countzoo fit",
+            "format_version": FORMAT_VERSION,
+            "written_by": __version__,
+            "contents": _encode(contents, archive),
+        }
+        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+
+
+def read(path: Path) -> dict[str, Any]:
+    with reading(path):
+        try:
+            with zipfile.ZipFile(path) as archive:
+                manifest = json.loads(archive.read(_MANIFEST))
+                if manifest["format_version"] <= FORMAT_VERSION:
+                    return _decode(manifest["contents"], archive)
+        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
+            raise damaged(path, error) from None
+    raise InputError(
+        f"{path} was stored by countzoo {manifest.get('written_by')} in format {manifest['format_version']}, "
+        f"and this is {__version__}, which reads formats up to {FORMAT_VERSION}. Upgrade countzoo."
+    )
+
+
+def damaged(path: Path, cause: Exception) -> InputError:
+    return InputError(f"{path} is not a stored fit, or is damaged ({cause}). Copy it again, or refit.")
+
+
+def rebuild(kind: Any, stored: Any) -> Any:
+    """Turn the dicts that dataclasses were stored as back into them, following `kind`'s annotations."""
+    if stored is not None and isinstance(kind, types.UnionType):
+        kind = typing.get_args(kind)[0]
+    if stored is None or not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
+        return stored
+    kinds = typing.get_type_hints(kind)
+    return kind(**{name: rebuild(kinds[name], value) for name, value in stored.items()})
+
+
+def _encode(value: Any, archive: zipfile.ZipFile) -> Any:
+    match value:
+        case np.ndarray():
+            member = f"arrays/{len(archive.filelist)}.npy"
+            with archive.open(member, "w", force_zip64=True) as stream:
+                np.save(stream, value.astype(str) if value.dtype == object else value, allow_pickle=False)
+            return {"array": member}
+        case pd.DataFrame():
+            columns = {str(name): column.to_numpy() for name, column in value.items()}
+            return {"table": _encode([value.index.to_numpy(), columns], archive)}
+        case dict():
+            return {"dict": {key: _encode(item, archive) for key, item in value.items()}}
+        case list() | tuple():
+            return [_encode(item, archive) for item in value]
+        case np.generic():
+            return _encode(value.item(), archive)
+        case float() if not math.isfinite(value):
+            return {"float": str(value)}
+        case Path():
+            return {"path": str(value)}
+    return _encode(vars(value), archive) if dataclasses.is_dataclass(value) else value
+
+
+def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
+    match node:
+        case {"array": member}:
+            with archive.open(member) as stream:
+                array = np.lib.format.read_array(stream, allow_pickle=False)
+                stream.read()  # Reaching the end is what checks the member's checksum.
+                return array
+        case {"table": parts}:
+            index, columns = _decode(parts, archive)
+            return pd.DataFrame(columns, index)
+        case {"dict": items}:
+            return {key: _decode(item, archive) for key, item in items.items()}
+        case {"float": text}:
+            return float(text)
+        case {"path": text}:
+            return Path(text)
+        case list():
+            return [_decode(item, archive) for item in node]
+    return node

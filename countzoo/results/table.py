@@ -1,0 +1,73 @@
+"""The results table that every model fills in, and the summaries of an effect that go into it."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from countzoo.protocol import FILTERED, NOT_CONVERGED, OK, Arrays, Posterior
+from countzoo.results.error_rates import benjamini_hochberg, expected_false_share
+
+LOG2 = math.log(2)
+EFFECT_COLUMNS = ("log2_fc", "se", "lower", "upper", "p_value", "prob_null", "lfsr", "fdr")
+_Z = ndtri(0.975)
+
+
+def normal_effect(estimate: np.ndarray, error: np.ndarray) -> Arrays:
+    """The effect columns from an estimate and its standard error, both in natural logs."""
+    columns = {
+        "log2_fc": estimate,
+        "se": error,
+        "lower": estimate - _Z * error,
+        "upper": estimate + _Z * error,
+    }
+    return {name: values / LOG2 for name, values in columns.items()}
+
+
+def sampled_effect(draws: np.ndarray) -> Arrays:
+    """The effect columns from units x draws in natural logs."""
+    lower, upper = np.quantile(draws, [0.025, 0.975], axis=1)
+    columns = {"log2_fc": draws.mean(axis=1), "se": draws.std(axis=1, ddof=1), "lower": lower, "upper": upper}
+    return {name: values / LOG2 for name, values in columns.items()}
+
+
+def results_table(
+    features: np.ndarray,
+    fitted: np.ndarray,
+    posterior: Posterior,
+    estimates: Arrays,
+    *,
+    contrast: str | np.ndarray,
+    descriptions: Arrays | None = None,
+    unfitted: str | np.ndarray = FILTERED,
+) -> pd.DataFrame:
+    """A row for every feature, with error rates taken over these rows.
+
+    Args:
+        features: Every id of the input.
+        fitted: Which of them are the posterior's units.
+        posterior: Gives each unit's diagnostics, and whether it converged.
+        estimates: Columns with a value per unit, which are withheld from a unit that did not converge.
+            One of them may be `status`.
+        contrast: The `contrast` column.
+        descriptions: Columns with a value per unit that hold whether or not it converged.
+        unfitted: The status of the other features.
+    """
+    status = np.where(posterior.converged, estimates.get("status", OK), NOT_CONVERGED)
+    columns = dict.fromkeys(EFFECT_COLUMNS, np.full(len(status), np.nan))
+    for name in [name for name in estimates if name != "status"]:
+        columns[name] = np.where(status == NOT_CONVERGED, np.nan, estimates[name])
+    if "p_value" in estimates:
+        columns["fdr"] = benjamini_hochberg(columns["p_value"])
+    elif "prob_null" in estimates:
+        columns["fdr"] = expected_false_share(columns["prob_null"])
+
+    columns |= (descriptions or {}) | posterior.diagnostics
+    table = pd.DataFrame(columns, index=np.flatnonzero(fitted)).reindex(range(len(features)))
+    statuses = np.broadcast_to(unfitted, len(features)).astype(object)
+    statuses[fitted] = status
+    table.insert(len(EFFECT_COLUMNS), "status", statuses)
+    table.insert(0, "contrast", contrast)
+    table.insert(0, "feature", features.astype(object))
+    return table

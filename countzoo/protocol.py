@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
 
 import numpy as np
-from pydantic import NonNegativeInt, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from countzoo.errors import InputError
 from countzoo.settings import Settings
@@ -111,6 +111,10 @@ class Model(Settings, Generic[State]):
     state_type: ClassVar[type]
     summary_options: ClassVar[tuple[str, ...]] = ()
     """Options that only `summarise` reads, so that `Fit.results` can change them."""
+    data_options: ClassVar[tuple[str, ...]] = ()
+    """Options that are input tables. A config gives them under [data], as paths."""
+    python_only: ClassVar[bool] = False
+    """Whether it has options that a config cannot express."""
 
     @abstractmethod
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
@@ -152,9 +156,9 @@ class Backend(Settings):
 
     seed: NonNegativeInt = 0
     """The same seed gives the same result."""
-    chunk_size: PositiveInt | None = None
+    chunk_size: PositiveInt | None = Field(None, examples=[1024])
     """Units given to a worker at a time. It does not affect the result."""
-    workers: PositiveInt | None = None
+    workers: PositiveInt | None = Field(None, examples=[4])
     """Threads; one per core by default."""
 
     @abstractmethod

@@ -1,8 +1,9 @@
 """A user's own NumPyro function, fitted to each feature."""
 
+import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -31,6 +32,7 @@ class Custom(Model[State]):
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("effect",)
+    python_only: ClassVar[bool] = True
 
     declaration: Callable[..., None] | None = Field(None, exclude=True)
     """Called as `declaration(counts=..., **per_feature, **shared)`. A stored fit does not keep it."""
@@ -42,6 +44,8 @@ class Custom(Model[State]):
     """Arrays with a row for each of the data's features, in their order."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        if "counts" in self.per_feature:
+            raise InputError("per_feature['counts'] would hide the data's counts. Give it another name.")
         units = {"counts": dense_counts(data), **_numbers(self.per_feature, data.var_names)}
         for name, values in units.items():
             if values.shape[:1] != (data.n_vars,):
@@ -56,7 +60,10 @@ class Custom(Model[State]):
         return State(data.var_names.to_numpy(str), data.obs_names.to_numpy(str), units, shared)
 
     def problem(self, state: State) -> Problem:
-        return Problem(self.declaration or _not_stored, state.features, state.units, dict(state.shared))
+        # Programs are kept by the function's identity. A new one makes this fit see the present values of
+        # the globals that the function reads; the cache on disk still saves the compilation.
+        declaration = functools.partial(self.declaration or _not_stored)
+        return Problem(declaration, state.features, state.units, dict(state.shared))
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         mode, count = posterior.mode, len(state.features)
@@ -72,6 +79,10 @@ class Custom(Model[State]):
             draws = posterior.draws[self.effect].reshape(count, -1).astype(float)
             lfsr = np.minimum((draws >= 0).mean(axis=1), (draws <= 0).mean(axis=1))
             estimates = sampled_effect(draws) | {"lfsr": lfsr}
+        # A deterministic site can be undefined where the density is not.
+        posterior = replace(
+            posterior, converged=posterior.converged & np.isfinite(estimates["se"] + estimates["log2_fc"])
+        )
         return results_table(state.features, np.ones(count, bool), posterior, estimates, contrast=self.effect)
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
@@ -94,9 +105,13 @@ def _numbers(given: dict[str, Any], ids: pd.Index) -> Arrays:
     """As arrays; a pandas object that is indexed by the ids is put in their order."""
     arrays = {}
     for name, values in given.items():
-        if isinstance(values, pd.Series | pd.DataFrame) and ids.isin(values.index).all():
+        if isinstance(values, pd.Series | pd.DataFrame) and ids.isin(values.index).any():
+            if len(missing := ids.difference(values.index)):
+                raise InputError(f"{name!r} has no row for {listed(missing)}.")
+            if len(repeated := ids.intersection(values.index[values.index.duplicated()])):
+                raise InputError(f"{name!r} has more than one row for {listed(repeated)}.")
             values = values.loc[ids]
-        arrays[name] = np.asarray(values)
+        arrays[name] = np.array(values)
         if arrays[name].dtype.kind not in "biuf":
             raise InputError(f"{name!r} must be an array of numbers, and has type {arrays[name].dtype}.")
     return arrays

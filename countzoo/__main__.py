@@ -1,0 +1,5 @@
+"""`python -m countzoo`."""
+
+from countzoo.cli import main
+
+main()

@@ -1,0 +1,127 @@
+"""`countzoo run`: from a config to a folder of results, with a record of how they were made."""
+
+import hashlib
+import json
+import platform
+import time
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from importlib.metadata import version
+from pathlib import Path
+
+from countzoo import api
+from countzoo._version import __version__
+from countzoo.config import read_config
+from countzoo.data.read import read
+from countzoo.errors import reading, recorded_warnings
+from countzoo.output_folder import OutputFolder
+from countzoo.results.export import write_csv
+from countzoo.results.fit import Fit
+from countzoo.results.overview import FDR_LEVEL, count_calls
+
+_RESULTS, _REPORT, _RECORD, _ESTIMATES = "results.csv", "report.html", "run.json", "estimates"
+_LIBRARIES = ("jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "anndata", "formulaic")
+_CONTRASTS_PRINTED = 10
+
+
+def run_config(
+    path: Path, out: Path, backend: str | None, overrides: list[str], *, report: bool, overwrite: bool
+) -> Fit:
+    timings: dict[str, float] = {}
+
+    @contextmanager
+    def timed(stage: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        timings[stage] = round(time.perf_counter() - started, 3)
+
+    with recorded_warnings():
+        config = read_config(path, backend, overrides)
+        # The names of the estimates are known only after the fit, so any table there might be hit.
+        names = [_RESULTS, _RECORD, api.FIT_FILE, *_tables_in_estimates(out), *([_REPORT] if report else [])]
+        folder = OutputFolder(out, names, overwrite=overwrite)
+        with timed("read"):
+            checksums = _checksums([path, *config.inputs().values()])
+            files = config.data
+            data = read(files.counts, files.samples, files.features, layer=files.layer)
+        fit = api.fit(config.model, data, config.backend.name, **config.backend.stored_options())
+    timings |= fit.timings
+
+    failure, warnings = None, list(fit.warnings)
+    with folder.staging(stale=_earlier_outputs(out)) as stage:
+        with timed("write"):
+            _write_fit(fit, stage)
+        if report:
+            try:
+                with timed("report"):
+                    fit.report(stage / _REPORT)
+            except Exception as error:  # The fit may have taken hours, and is good without a report.
+                failure = error
+                warnings.append(f"The report could not be made: {error!r}")
+        outputs = [name for name in (_RESULTS, _REPORT, api.FIT_FILE) if (stage / name).exists()]
+        record = {
+            "config": config.resolved(),
+            "seed": config.backend.seed,
+            "versions": {"countzoo": __version__, "python": platform.python_version()}
+            | {name: version(name) for name in _LIBRARIES},
+            "inputs": checksums,
+            "outputs": outputs + _tables_in_estimates(stage),
+            "timings": timings,
+            "warnings": warnings,
+        }
+        text = json.dumps(record, indent=2, allow_nan=False, default=lambda path: str(path.absolute()))
+        (stage / _RECORD).write_text(text + "\n", encoding="utf-8")
+    if failure:
+        failure.add_note(f"Only the report failed: the results and the fit are in {out}.")
+        raise failure
+    return fit
+
+
+def describe_run(fit: Fit, out: Path, *, report: bool) -> str:
+    results = fit.results()
+    statuses = ", ".join(f"{count:,} {status}" for status, count in results["status"].value_counts().items())
+    seconds = sum(fit.timings.values())
+    lines = [f"Fitted {fit.model.name} by {fit.backend.name} in {seconds:.1f} s: {statuses}."]
+    calls = count_calls(results)
+    for row in calls.head(_CONTRASTS_PRINTED).itertuples():
+        directions = f" ({row.up:,} up, {row.down:,} down)" if row.up or row.down else ""
+        lines.append(f"  {row.Index}: {row.called:,} of {row.tested:,} called at FDR {FDR_LEVEL}{directions}")
+    if len(calls) > _CONTRASTS_PRINTED:
+        lines.append(f"  and {len(calls) - _CONTRASTS_PRINTED:,} more contrasts")
+    lines.append(f"Results: {out / _RESULTS}")
+    if report:
+        lines.append(f"Report:  {out / _REPORT}")
+    return "\n".join(lines)
+
+
+def _write_fit(fit: Fit, folder: Path) -> None:
+    fit.save(folder / api.FIT_FILE)
+    write_csv(fit.results(), folder / _RESULTS, index=False)
+    (folder / _ESTIMATES).mkdir()
+    for name, table in fit.estimates().items():
+        write_csv(table, folder / _ESTIMATES / f"{name}.csv", index=True)
+
+
+def _checksums(paths: Iterable[Path]) -> dict[str, dict[str, str]]:
+    """Of each file, and of each file in a folder. A pipe gets none, as it can be read only once."""
+    checksums = {}
+    for path in paths:
+        with reading(path):
+            for file in filter(Path.is_file, sorted(path.iterdir()) if path.is_dir() else [path]):
+                with file.open("rb") as stream:
+                    digest = hashlib.file_digest(stream, "sha256")
+                checksums[str(file.absolute())] = {"sha256": digest.hexdigest()}
+    return checksums
+
+
+def _tables_in_estimates(folder: Path) -> list[str]:
+    return sorted(f"{_ESTIMATES}/{file.name}" for file in folder.glob(f"{_ESTIMATES}/*.csv"))
+
+
+def _earlier_outputs(out: Path) -> list[str]:
+    """What describes an earlier run and may not be written again. Its record tells ours from the user's."""
+    try:
+        recorded = set(json.loads((out / _RECORD).read_bytes())["outputs"])
+    except (OSError, ValueError, KeyError, TypeError):
+        return [_REPORT] if (out / api.FIT_FILE).exists() else []
+    return [_REPORT, *recorded.intersection(_tables_in_estimates(out))]

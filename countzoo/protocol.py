@@ -156,9 +156,9 @@ class Backend(Settings):
 
     seed: NonNegativeInt = 0
     """The same seed gives the same result."""
-    chunk_size: PositiveInt | None = Field(None, examples=[1024])
+    chunk_size: PositiveInt | None = Field(default=None, examples=[1024])
     """Units given to a worker at a time. It does not affect the result."""
-    workers: PositiveInt | None = Field(None, examples=[4])
+    workers: PositiveInt | None = Field(default=None, examples=[4])
     """Threads; one per core by default."""
 
     @abstractmethod

@@ -42,7 +42,7 @@ def volcano_plot(axes: Axes, results: pd.DataFrame) -> Axes:
 def evidence_histogram(axes: Axes, results: pd.DataFrame) -> Axes:
     """P-values or, where the backend has none, the posterior's probabilities."""
     column = evidence_column(results)
-    axes.hist(results[column].dropna().clip(0, 1), np.linspace(0, 1, 41), color=BLUE, rwidth=0.88)
+    axes.hist(results[column].dropna().clip(0, 1), bins=40, range=(0, 1), color=BLUE, rwidth=0.88)
     axes.set(xlabel=_EVIDENCE_LABELS[column], ylabel="features", xlim=(0, 1))
     return axes
 

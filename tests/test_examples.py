@@ -1,0 +1,28 @@
+import runpy
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from typer.testing import CliRunner
+
+from countzoo.cli import app
+
+ROOT = Path(__file__).resolve().parents[1]
+
+
+def test_the_backends_agree_on_the_custom_model():
+    results = runpy.run_path(str(ROOT / "examples/custom_model.py"))["results"]
+    exact = results["nuts"]
+    assert exact["log2_fc"].abs().max() > 1
+    # A mode is not a mean, so laplace gets more room.
+    for backend, sds in {"svi": 0.25, "laplace": 0.4}.items():
+        table = results[backend]
+        assert ((table["log2_fc"] - exact["log2_fc"]).abs() < sds * exact["se"]).all()
+        assert (table["se"] / exact["se"]).between(0.75, 1.2).all()
+
+
+@pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
+def test_every_config_runs(config, tmp_path):
+    outcome = CliRunner().invoke(app, ["run", str(config), "--out", str(tmp_path)])
+    assert outcome.exit_code == 0, outcome.output
+    assert (pd.read_csv(tmp_path / "results.csv")["status"] == "ok").mean() > 0.8

@@ -7,7 +7,7 @@ from pydantic_core import to_json
 
 
 def write_csv(table: pd.DataFrame, path: Path, *, index: bool) -> None:
-    """As `DataFrame.to_csv` would, with numbers that read back exactly, in a fraction of its time."""
+    """As `DataFrame.to_csv` would, with numbers that read back exactly, but faster."""
     text = table.apply(lambda column: _shortest_digits(column) if column.dtype == float else column)
     text.to_csv(path, index=index, lineterminator="\n")
 

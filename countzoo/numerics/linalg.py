@@ -24,6 +24,11 @@ def inverse_root(matrix: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, size, eliminate, jnp.hstack([matrix, jnp.eye(size)]))[:, size:].T
 
 
+def diagonal(matrix: jax.Array) -> jax.Array:
+    """`jnp.diagonal` without its gather, which is slow to compile."""
+    return jnp.where(jnp.eye(len(matrix), dtype=bool), matrix, 0).sum(-1)
+
+
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """`matrix @ vector` as a sum of products, which XLA fuses; a batch of tiny `dot`s it runs one by one."""
     return (matrix * vector).sum(-1)

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
-from countzoo.numerics.linalg import inverse_root, times
+from countzoo.numerics.linalg import diagonal, inverse_root, times
 
 Derivatives = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
 """A point's objective value, gradient and Hessian."""
@@ -48,7 +49,11 @@ def autodiff(objective: Callable[[jax.Array], jax.Array]) -> Derivatives:
 
 
 def minimise(
-    derivatives: Derivatives, start: jax.Array, *, tolerance: float = 1e-12, max_iterations: int = 200
+    derivatives: Derivatives,
+    start: jax.Array,
+    *,
+    tolerance: ArrayLike = 1e-12,
+    max_iterations: ArrayLike = 200,
 ) -> Minimum:
     """Minimise from `start`, until the Hessian is positive definite and g' H^-1 g < tolerance.
 
@@ -71,8 +76,8 @@ def minimise(
         taken = jnp.abs(search.step).max()
         radius = jnp.where(accept, jnp.maximum(search.radius, 2 * taken), taken / 4)
 
-        diagonal = jnp.abs(jnp.diagonal(hessian))
-        root = inverse_root(hessian + jnp.diag(search.damping * (diagonal + 1e-6 * (1 + diagonal.max()))))
+        scale = jnp.abs(diagonal(hessian))
+        root = inverse_root(hessian + identity * search.damping * (scale + 1e-6 * (1 + scale.max())))
         whitened = times(root.T, gradient)
         direction = -times(root, whitened)
         definite = jnp.isfinite(direction.sum())
@@ -90,4 +95,9 @@ def minimise(
     zero, identity = jnp.zeros_like(start), jnp.eye(len(start))
     unknown = Minimum(start, jnp.array(jnp.inf), identity, jnp.array(False), jnp.array(0))
     first = _Search(unknown, zero, identity, zero, damping=jnp.array(0.0), radius=jnp.array(4.0))
-    return jax.lax.while_loop(unfinished, improve, first).best
+    last = jax.lax.while_loop(unfinished, improve, first)
+    # A converged search's next step is safe without evaluating it, and squares the remaining error.
+    step = jnp.where(last.best.converged, last.step, 0)
+    return last.best._replace(
+        position=last.best.position + step, value=last.best.value + times(last.gradient, step) / 2
+    )

@@ -7,6 +7,7 @@ from scipy.special import chdtrc, ndtr
 
 from countzoo.models.nb_glm.glm import Genes, fit_glm
 from countzoo.protocol import NOT_CONVERGED, OK, ZERO_GROUP, Arrays
+from countzoo.results.empirical_null import null_inflation
 from countzoo.results.table import normal_effect
 
 # A finite estimate's sd is a few units at most; one held only by the wide prior has hundreds.
@@ -22,6 +23,7 @@ def classical_test(
     *,
     wald: bool,
     margin: float,
+    empirical_null: bool,
 ) -> Arrays:
     """Test `contrast @ coef = 0`, or with a margin that its size is at most that (McCarthy and Smyth 2009)."""
     ratio, reduced_converged = _likelihood_ratio(genes, dispersion, coef, contrast)
@@ -34,8 +36,9 @@ def classical_test(
             genes.subset(unbounded), dispersion[unbounded]
         )
 
+    inflation = null_inflation(ratio, len(contrast)) if empirical_null else 1.0
     estimate, spread = coef @ contrast.T, contrast @ root
-    covariance = spread @ spread.transpose(0, 2, 1)
+    covariance = inflation * spread @ spread.transpose(0, 2, 1)
     columns = {}
     if len(contrast) == 1:
         error = np.sqrt(covariance[:, 0, 0])
@@ -47,8 +50,10 @@ def classical_test(
         columns["p_value"] = ndtr((margin - size) / error) + ndtr((-margin - size) / error)
     else:
         distance = (estimate * np.linalg.solve(covariance, estimate[..., None])[..., 0]).sum(axis=1)
-        statistic = distance if wald else ratio
+        statistic = distance if wald else ratio / inflation
         columns |= {"p_value": chdtrc(len(contrast), statistic), "statistic": statistic}
+    if empirical_null:
+        columns["inflation"] = np.full(len(coef), inflation)
     status = np.where(reduced_converged, np.where(unbounded, ZERO_GROUP, OK), NOT_CONVERGED)
     return columns | {"status": status}
 

@@ -8,15 +8,19 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import zeta
 
-from countzoo.models.nb_glm.glm import Genes, fit_glm
+from countzoo.models.nb_glm.glm import Genes, GLMFit, fit_glm
 from countzoo.numerics.spline import spline_maximum
 
 _WINDOW_SHARE = 0.015
+_STEADY_NEIGHBOURS = 300
+"""What that share gives on each side of one of 20,000 genes. Smaller genomes get as near to it as 5% allows."""
 _FEWEST_NEIGHBOURS = 30
 _FIRST_GRID = (-8, 2)
 _WIDEST_GRID = (-30, 10)
 """The ends of the grid, as powers of two."""
 _LARGEST_PRIOR_DF = 1000.0
+_ROUGH = 1e-3
+"""Newton's tolerance from a good start; its last step then leaves about a thousandth of a standard error."""
 
 
 @dataclass(frozen=True)
@@ -36,16 +40,24 @@ class Profile:
 
     def __init__(self, genes: Genes, abundance: np.ndarray) -> None:
         self.genes, self.abundance = genes, abundance
-        self.lowest = _FIRST_GRID[1]
-        self._low = self._high = fit_glm(genes, 2.0**self.lowest)
-        self.own = self._low.adjusted_log_likelihood[:, None]
+        self.lowest = _FIRST_GRID[0]
+        fit = fit_glm(genes, 2.0**self.lowest)
+        self._coefs = [fit.coef]
+        self.own = fit.adjusted_log_likelihood[:, None]
         self.neighbours = neighbour_means(self.own, abundance)
-        while self.lowest > _FIRST_GRID[0]:
-            self._extend(down=True)
+        for _ in range(*_FIRST_GRID):
+            self._extend(down=False)
 
     @property
     def log_grid(self) -> np.ndarray:
         return np.log(2) * (self.lowest + np.arange(self.own.shape[1]))
+
+    def fit(self, dispersion: np.ndarray) -> GLMFit:
+        """The GLMs at other dispersions, each started from the nearest point of the grid."""
+        nearest = np.clip(np.rint(np.log2(dispersion)).astype(int) - self.lowest, 0, len(self._coefs) - 1)
+        return fit_glm(
+            self.genes, dispersion, np.array(self._coefs)[nearest, np.arange(len(nearest))], _ROUGH
+        )
 
     def maximum(self, own_weight: float, neighbour_weight: float) -> np.ndarray:
         """The best dispersions. The grid grows until it binds only where a count's noise is Poisson."""
@@ -61,12 +73,13 @@ class Profile:
                 return 2 ** (self.lowest + spline_maximum(objective))
 
     def _extend(self, *, down: bool) -> None:
-        if down:
-            self.lowest -= 1
-            fit = self._low = fit_glm(self.genes, 2.0**self.lowest, self._low.coef)
-        else:
-            fit = self._high = fit_glm(self.genes, 2.0 ** (self.lowest + self.own.shape[1]), self._high.coef)
-        column, place = fit.adjusted_log_likelihood, 0 if down else self.own.shape[1]
+        place = 0 if down else len(self._coefs)
+        nearest = self._coefs[:2] if down else self._coefs[:-3:-1]
+        self.lowest -= down
+        # From a start on the line through the last two fits, one or two evaluations are enough.
+        fit = fit_glm(self.genes, 2.0 ** (self.lowest + place), 2 * nearest[0] - nearest[-1], _ROUGH)
+        column = fit.adjusted_log_likelihood
+        self._coefs.insert(place, fit.coef)
         self.own = np.insert(self.own, place, column, axis=1)
         self.neighbours = np.insert(self.neighbours, place, neighbour_means(column, self.abundance), axis=1)
 
@@ -75,7 +88,7 @@ def estimate_dispersions(profile: Profile, prior_df: float | None) -> Dispersion
     """`prior_df` is estimated unless given."""
     trend = profile.maximum(own_weight=0, neighbour_weight=1)
     if prior_df is None:
-        prior_df = _estimate_prior_df(profile.genes, trend, profile.abundance)
+        prior_df = _estimate_prior_df(profile, trend)
     shared = profile.maximum(own_weight=1, neighbour_weight=prior_df / profile.genes.residual_df)
     return Dispersions(shared, trend, 2 ** (profile.lowest + spline_maximum(profile.own)), prior_df)
 
@@ -96,7 +109,9 @@ def neighbour_means(values: np.ndarray, abundance: np.ndarray) -> np.ndarray:
     """Each row's mean over the genes nearest to it in abundance. Tied genes have the same neighbours."""
     order = np.argsort(abundance)
     ranked = abundance[order]
-    reach = max(round(_WINDOW_SHARE * len(order)), _FEWEST_NEIGHBOURS)
+    reach = max(
+        round(_WINDOW_SHARE * len(order)), min(_STEADY_NEIGHBOURS, len(order) // 20), _FEWEST_NEIGHBOURS
+    )
     first = np.maximum(np.searchsorted(ranked, ranked, "left") - reach, 0)
     last = np.minimum(np.searchsorted(ranked, ranked, "right") + reach, len(order))
     sums = np.insert(values[order].cumsum(axis=0), 0, 0, axis=0)
@@ -105,12 +120,12 @@ def neighbour_means(values: np.ndarray, abundance: np.ndarray) -> np.ndarray:
     return means
 
 
-def _estimate_prior_df(genes: Genes, trend: np.ndarray, abundance: np.ndarray) -> float:
+def _estimate_prior_df(profile: Profile, trend: np.ndarray) -> float:
     """From how much the deviances at the trend vary beyond chance (Smyth 2004).
 
     If they follow a scaled F(d, d0), their logarithms have variance trigamma(d / 2) + trigamma(d0 / 2).
     """
-    fit = fit_glm(genes, trend)
+    genes, abundance, fit = profile.genes, profile.abundance, profile.fit(trend)
     # A gene with a group of zeros has fewer degrees of freedom than the design's.
     usable = (genes.means(fit.coef).min(axis=1) > 1e-3) & (fit.deviance > 1e-6)
     if usable.sum() < _FEWEST_NEIGHBOURS:

@@ -9,7 +9,7 @@ import numpy as np
 
 from countzoo.models.nb_glm.declaration import FREE_SCALE
 from countzoo.numerics.chunks import Tree, map_units
-from countzoo.numerics.linalg import inverse_root, times
+from countzoo.numerics.linalg import diagonal, inverse_root, times
 from countzoo.numerics.negative_binomial import half_deviance, saturated_log_prob
 from countzoo.numerics.newton import minimise
 
@@ -51,14 +51,17 @@ class GLMFit(NamedTuple):
     converged: np.ndarray
 
 
-def fit_glm(genes: Genes, dispersion: np.ndarray | float, start: np.ndarray | None = None) -> GLMFit:
+def fit_glm(
+    genes: Genes, dispersion: np.ndarray | float, start: np.ndarray | None = None, tolerance: float = 1e-12
+) -> GLMFit:
     if start is None:
         start = genes.log_rates() @ np.linalg.pinv(genes.design).T
     units = genes.units() | {"dispersion": np.broadcast_to(dispersion, len(start)), "start": start}
-    return GLMFit(*map_units(_fit_gene, units, genes.design))
+    return GLMFit(*map_units(_fit_gene, units, (genes.design, np.float64(tolerance))))
 
 
-def _fit_gene(gene: Tree, design: jax.Array) -> Tree:
+def _fit_gene(gene: Tree, shared: Tree) -> Tree:
+    design, tolerance = shared
     y, weights, dispersion = gene["counts"], gene["weights"], gene["dispersion"]
     size = design.shape[1]
     products = (design[:, :, None] * design[:, None, :]).reshape(len(y), -1)
@@ -74,8 +77,8 @@ def _fit_gene(gene: Tree, design: jax.Array) -> Tree:
         gradient = (weights * (mu - y) * damped) @ design + coef / FREE_SCALE**2
         return value, gradient, information(mu * (1 + dispersion * y) * damped**2)
 
-    best = minimise(derivatives, gene["start"])
+    best = minimise(derivatives, gene["start"], tolerance=tolerance)
     half = best.value - times(best.position, best.position) / FREE_SCALE**2 / 2
     root = inverse_root(information(1 / (jnp.exp(-gene["log_size"] - design @ best.position) + dispersion)))
-    adjusted = times(weights, saturated_log_prob(y, dispersion)) - half + jnp.log(jnp.diagonal(root)).sum()
+    adjusted = times(weights, saturated_log_prob(y, dispersion)) - half + jnp.log(diagonal(root)).sum()
     return best.position, 2 * half, adjusted, root, best.converged

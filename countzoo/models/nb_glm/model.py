@@ -22,7 +22,7 @@ from countzoo.models.nb_glm.bayesian import posterior_summary
 from countzoo.models.nb_glm.classical import classical_test
 from countzoo.models.nb_glm.declaration import gene
 from countzoo.models.nb_glm.dispersion import Dispersions, Profile, average_log_cpm, estimate_dispersions
-from countzoo.models.nb_glm.glm import Genes, fit_glm
+from countzoo.models.nb_glm.glm import Genes, GLMFit, fit_glm
 from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
 from countzoo.models.nb_glm.simulate import simulate
 from countzoo.models.nb_glm.unwanted import unwanted_factors
@@ -74,6 +74,9 @@ class NBGLM(Model[State]):
     """Whether to "keep" outlying counts at full weight or "downweight" them."""
     unwanted_factors: NonNegativeInt = 0
     """Hidden factors to estimate from the counts and adjust for."""
+    empirical_null: bool | None = Field(None, examples=[True])
+    """Widen the tests to the spread that the bulk of the genes shows, which assumes that most are unchanged.
+    By default, only with unwanted factors."""
     test: Literal["lrt", "wald"] = "lrt"
     """Under laplace: the likelihood-ratio test ("lrt") or the Wald test ("wald")."""
     min_fold_change: Annotated[float, Field(ge=1)] = 1.0
@@ -91,21 +94,19 @@ class NBGLM(Model[State]):
         if self.unwanted_factors:
             hidden = unwanted_factors(genes, self.unwanted_factors)
             genes = replace(genes, design=np.hstack([genes.design, hidden]))
-        dispersions, profile = self._dispersions(genes, design, abundance)
-        fit = fit_glm(genes, dispersions.shared)
+        dispersions, fit, profile = self._dispersions(genes, design, abundance)
         for _ in range(outliers.ROUNDS if self._downweights(genes) else 0):
             weights = outliers.observation_weights(genes, fit, dispersions.shared)
             if np.abs(weights - genes.weights).max() < outliers.SETTLED:
                 break
             genes = replace(genes, weights=weights)
-            dispersions, profile = self._dispersions(genes, design, abundance)
-            fit = fit_glm(genes, dispersions.shared, fit.coef)
+            dispersions, fit, profile = self._dispersions(genes, design, abundance)
 
         features, samples = data.var_names.to_numpy(str), data.obs_names.to_numpy(str)
         state = State(features, samples, tested, design, genes, abundance, dispersions, fit.coef)
         if bayesian:
             terms = [columns for columns in design.terms.values() if columns]
-            state = replace(state, effect_prior=fit_effect_prior(fit, terms))
+            state = replace(state, effect_prior=fit_effect_prior(fit, terms, empirical_null=self._widens))
         if bayesian and profile:
             median, sd = fit_dispersion_prior(profile, dispersions.trend)
             state = replace(state, dispersion_median=median, dispersion_sd=sd)
@@ -133,7 +134,16 @@ class NBGLM(Model[State]):
         def estimates(contrast: np.ndarray) -> Arrays:
             if mode := posterior.mode:
                 coef, root, wald = mode.values["coef"], mode.roots["coef"], self.test == "wald"
-                return classical_test(state.genes, dispersion, coef, root, contrast, wald=wald, margin=margin)
+                return classical_test(
+                    state.genes,
+                    dispersion,
+                    coef,
+                    root,
+                    contrast,
+                    wald=wald,
+                    margin=margin,
+                    empirical_null=self._widens,
+                )
             assert state.effect_prior is not None
             return posterior_summary(posterior.draws["coef"], state.effect_prior, contrast, margin=margin)
 
@@ -148,7 +158,14 @@ class NBGLM(Model[State]):
             )
             for name, rows in self._contrasts(state.design, self.unwanted_factors).items()
         ]
-        return pd.concat(tables, ignore_index=True)
+        results = pd.concat(tables, ignore_index=True)
+        if "inflation" in results and (largest := results["inflation"].max()) > 1.25:
+            warn(
+                f"The bulk of the genes varies more than the model allows, so standard errors were widened by up "
+                f"to {largest**0.5:.2f} times (the inflation column). If most genes really change, this costs "
+                "power: set empirical_null = false."
+            )
+        return results
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         size = len(state.design.coefficients)
@@ -202,6 +219,10 @@ class NBGLM(Model[State]):
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 5000, samples or 8)
 
+    @property
+    def _widens(self) -> bool:
+        return self.unwanted_factors > 0 if self.empirical_null is None else self.empirical_null
+
     def _filter(self, counts: np.ndarray) -> np.ndarray:
         totals = counts.sum(axis=1)
         tested = (totals >= self.min_total) & (totals > 0)
@@ -227,18 +248,17 @@ class NBGLM(Model[State]):
 
     def _dispersions(
         self, genes: Genes, design: Design, abundance: np.ndarray
-    ) -> tuple[Dispersions, Profile | None]:
-        """With the likelihoods behind them, unless the dispersions are to be taken as known."""
+    ) -> tuple[Dispersions, GLMFit, Profile | None]:
+        """With the fit at them, and the likelihoods behind them unless they are to be taken as known."""
         if self.dispersion:
             known = np.full(len(abundance), self.dispersion)
         elif genes.residual_df:
             profile = Profile(genes, abundance)
-            return estimate_dispersions(
-                profile, None if self.prior_df == "estimate" else self.prior_df
-            ), profile
+            estimated = estimate_dispersions(profile, None if self.prior_df == "estimate" else self.prior_df)
+            return estimated, profile.fit(estimated.shared), profile
         else:
             known = _dispersions_without_replicates(genes, design, abundance)
-        return Dispersions(known, known, np.full(len(known), np.nan), math.inf), None
+        return Dispersions(known, known, np.full(len(known), np.nan), math.inf), fit_glm(genes, known), None
 
     def _downweights(self, genes: Genes) -> bool:
         if self.outliers == "downweight" and not outliers.can_be_outlier(genes.design).any():

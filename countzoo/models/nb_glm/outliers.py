@@ -8,7 +8,7 @@ from countzoo.models.nb_glm.glm import Genes, GLMFit
 ROUNDS = 5
 SETTLED = 0.01
 """The rounds stop early when no weight changes by more."""
-_CUT_OFF = 0.2
+_CUT_OFF = 0.5
 _LEAST_WEIGHT = 1e-6
 
 

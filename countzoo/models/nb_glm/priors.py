@@ -8,6 +8,7 @@ from countzoo.models.nb_glm.dispersion import Profile
 from countzoo.models.nb_glm.glm import GLMFit
 from countzoo.numerics.mixtures import fit_weights, normal_log_likelihoods
 from countzoo.numerics.spline import spline_maximum, spline_values
+from countzoo.results.empirical_null import null_inflation
 
 _COMPONENTS = 8
 _UNSHRUNK_SCALE = 20.0
@@ -23,11 +24,12 @@ class EffectPrior:
     scales: np.ndarray
 
 
-def fit_effect_prior(fit: GLMFit, terms: list[list[int]]) -> EffectPrior:
+def fit_effect_prior(fit: GLMFit, terms: list[list[int]], *, empirical_null: bool) -> EffectPrior:
     """From each gene's estimate and its normal likelihood.
 
     The narrowest scale stands for "no effect". It is as wide as the best-measured genes' standard errors:
-    the data can say nothing finer, and a sharper spike is very hard on a sampler.
+    the data can say nothing finer, and a sharper spike is very hard on a sampler. With an empirical null it
+    also covers the spread that unchanged genes show beyond their standard errors.
     """
     size = fit.coef.shape[1]
     covariance = fit.root @ fit.root.transpose(0, 2, 1)
@@ -36,6 +38,9 @@ def fit_effect_prior(fit: GLMFit, terms: list[list[int]]) -> EffectPrior:
         estimates, covariances = fit.coef[:, columns], covariance[:, columns][:, :, columns]
         errors = np.sqrt(np.einsum("gii->g", covariances) / len(columns))
         narrowest = np.quantile(errors, 0.1) / 2
+        if empirical_null:
+            distances = (estimates * np.linalg.solve(covariances, estimates[..., None])[..., 0]).sum(axis=1)
+            narrowest += np.median(errors) * np.sqrt(null_inflation(distances, len(columns)) - 1)
         widest = max(np.abs(estimates).max(initial=0, where=errors[:, None] < 10), 4 * narrowest, 2)
         blocks.append(np.isin(np.arange(size), columns))
         scales.append(np.geomspace(narrowest, widest, _COMPONENTS))

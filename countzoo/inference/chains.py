@@ -41,7 +41,10 @@ class _Chain(NamedTuple):
 
 
 def run_chains(unit: Tree, shared: Tree) -> Tree:
-    """The kernel: draws of every site, and the sampler's statistics, as chain x draw."""
+    """The kernel: draws of every site, and the sampler's statistics, as chain x draw.
+
+    `unit["resume"]` has a position for each chain to start from, or NaN for a start near the mode.
+    """
     density = Density(unit, shared)
     num_chains, num_samples, size = shared["num_chains"], shared["num_samples"], len(unit["position"])
     stream = substream(unit["stream"], shared["attempt"])
@@ -61,8 +64,9 @@ def run_chains(unit: Tree, shared: Tree) -> Tree:
 
     # Chains start apart, so that R-hat can tell whether they met.
     spread = 4 * uniform(substream(stream, 0), (num_chains, 1, size)) - 2
+    fresh = unit["position"] + times(unit["root"], spread)
     record = jnp.zeros((num_chains, num_samples, size + len(_STATS)))
-    first = unit["position"] + times(unit["root"], spread), unit["root"], jnp.log(0.5), record
+    first = jnp.where(jnp.isnan(unit["resume"]), fresh, unit["resume"]), unit["root"], jnp.log(0.5), record
     _, _, log_step, record = jax.lax.fori_loop(0, len(lengths), run_stage, first)
 
     stats = {name: record[..., size + index].astype(jnp.float32) for index, name in enumerate(_STATS)}
@@ -130,7 +134,7 @@ def _run(
     _, chains = jax.lax.while_loop(
         lambda carried: any_in_block((carried[1].transitions < length).any()),
         advance_all,
-        (0, jax.vmap(start)(positions, record)),
+        (jnp.array(0), jax.vmap(start)(positions, record)),
     )
     return chains.record, -(-length // thinning), chains.step_size.log_average
 

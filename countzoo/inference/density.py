@@ -51,6 +51,11 @@ class Density:
         start = {}
 
         def choose(site: dict[str, Any]) -> jax.Array | None:
+            if site["type"] == "param":
+                raise InputError(
+                    f"Site {site['name']!r} is a numpyro.param, which would stay at its initial value. "
+                    "Make it a sample site with a prior."
+                )
             if site["type"] != "sample" or site["is_observed"]:
                 return None
             name, distribution = site["name"], site["fn"]

@@ -3,6 +3,7 @@
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from pydantic import PositiveInt
 
@@ -12,6 +13,9 @@ from countzoo.numerics.linalg import times
 from countzoo.numerics.newton import autodiff, minimise
 from countzoo.numerics.noise import normal
 from countzoo.protocol import Arrays, Backend, Mode, Posterior, Problem
+
+# One sd from a mode the log density is lower by about 1/2. A change below this is no change.
+_LEVEL = 1e-6
 
 
 class Laplace(Backend):
@@ -26,31 +30,45 @@ class Laplace(Backend):
     """Draws that `to_arviz` takes from the normal approximation."""
 
     def fit(self, problem: Problem) -> Posterior:
-        units, shared = kernel_inputs(problem, self.seed, max_iterations=np.int64(self.max_iterations))
-        minimum, values, roots = map_units(_find_mode, units, shared, label="Finding modes")
+        minimum, improper, values, roots = _find_modes(problem, self.max_iterations)
         mode = Mode(values, roots, minimum.position, minimum.root)
-        return Posterior(minimum.converged, {"iterations": minimum.iterations}, mode)
+        return Posterior(minimum.converged & ~improper, {"iterations": minimum.iterations}, mode)
 
     def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
         assert posterior.mode is not None
         units, shared = kernel_inputs(problem, self.seed, num_samples=self.num_samples)
-        units |= {"position": posterior.mode.position, "root": posterior.mode.root}
+        # Where the search stopped short of a mode, there is no approximation to draw from.
+        position = np.where(posterior.converged[:, None], posterior.mode.position, np.nan)
+        units |= {"position": position, "root": posterior.mode.root}
         return map_units(_draw, take(units, rows), shared)
 
 
-def starting_points(problem: Problem) -> Arrays:
-    """Where the other backends start, and the root of the covariance that preconditions them."""
-    mode = Laplace().fit(problem).mode
-    assert mode is not None
+def starting_points(problem: Problem) -> tuple[Arrays, np.ndarray]:
+    """Where the other backends start, with a root to precondition them; and the units seen to be improper."""
+    mode, improper, _, _ = _find_modes(problem, Laplace().max_iterations)
     usable = np.isfinite(mode.root).all(axis=(1, 2), keepdims=True)
-    return {"position": mode.position, "root": np.where(usable, mode.root, np.eye(mode.root.shape[1]))}
+    root = np.where(usable, mode.root, np.eye(mode.root.shape[1]))
+    return {"position": mode.position, "root": root}, improper
+
+
+def _find_modes(problem: Problem, max_iterations: int) -> Tree:
+    units, shared = kernel_inputs(problem, seed=0, max_iterations=np.int64(max_iterations))
+    return map_units(_find_mode, units, shared, label="Finding modes")
 
 
 def _find_mode(unit: Tree, shared: Tree) -> Tree:
     density = Density(unit, shared)
     minimum = minimise(autodiff(density.potential), density.start, max_iterations=shared["max_iterations"])
+    # Newton also comes to rest on a plateau, where slope and curvature vanish together: an infinite estimate.
+    around = minimum.position + jnp.concatenate([minimum.root.T, -minimum.root.T])
+    level = jnp.abs(jax.vmap(density.potential)(around) - minimum.value) < _LEVEL
     values, along = jax.linearize(density.sites, minimum.position)
-    return minimum, values, jax.vmap(along, in_axes=1, out_axes=-1)(minimum.root)
+    return (
+        minimum,
+        minimum.converged & level.any(),
+        values,
+        jax.vmap(along, in_axes=1, out_axes=-1)(minimum.root),
+    )
 
 
 def _draw(unit: Tree, shared: Tree) -> Tree:

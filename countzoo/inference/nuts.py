@@ -41,13 +41,15 @@ class NUTS(Backend):
             num_samples=self.num_samples,
             max_tree_depth=self.max_tree_depth,
         )
-        units |= starting_points(problem)
+        units |= starting_points(problem)[0]
+        units["resume"] = np.full((len(problem.names), self.num_chains, units["position"].shape[1]), np.nan)
         run = self._attempt(0, units, shared)
         for attempt in range(1, self.max_reruns + 1):
             hard = np.flatnonzero(
                 ~self._mixed(run["diagnostics"], slack=1) | (run["diagnostics"]["divergences"] > 0)
             )
             if len(hard):
+                units["resume"] = run["resume"]
                 put(run, hard, self._attempt(attempt, take(units, hard), shared))
         converged = self._mixed(run["diagnostics"], slack=2)
         return Posterior(converged, run["diagnostics"], draws=run["draws"], sample_stats=run["stats"])
@@ -56,6 +58,9 @@ class NUTS(Backend):
         def diagnose(block: Tree) -> Tree:
             run, positions = block
             r_hat, ess = mixing(positions)
+            # A rerun continues every chain that moved. Fresh ones could forget a second mode, and pass.
+            moved = (np.ptp(positions, axis=2) > 0).all(axis=-1, keepdims=True)
+            run["resume"] = np.where(moved, positions[:, :, -1], np.nan)
             run["diagnostics"] = {
                 "r_hat": r_hat,
                 "ess_bulk": ess,

@@ -19,6 +19,13 @@ from countzoo.protocol import Backend, Posterior, Problem
 
 _WINDOW = 50
 _TRUSTED_K = 0.7
+_LATE_WINDOW = 20
+# In the guide's sds. A steeper gradient would overflow Adam's squares and stop it, as if it had converged.
+_STEEPEST = 1e3
+# A guide that has spread this far beyond its start is held only by rounding errors: the density is improper.
+_WIDEST_SPREAD = 1e6
+# A mean log weight this far below the median comes from draws where the posterior has no mass.
+_LARGEST_SKEW = 100
 
 
 class SVI(Backend):
@@ -33,8 +40,8 @@ class SVI(Backend):
     """Draws kept from the fitted guide."""
     num_particles: PositiveInt = 8
     """Antithetic pairs of draws behind each gradient."""
-    learning_rate: PositiveFloat = 0.2
-    """Adam's step, in standard deviations of the guide."""
+    learning_rate: float = Field(0.2, ge=0.05, le=1)
+    """Adam's step, in standard deviations of the guide: 0.05 to 1."""
     tolerance: PositiveFloat = 0.05
     """A unit has converged when its guide, averaged over 50 steps, moves by fewer sds than this."""
     max_steps: PositiveInt = 5000
@@ -51,10 +58,12 @@ class SVI(Backend):
             tolerance=np.float64(self.tolerance),
             max_steps=np.int64(self.max_steps),
         )
-        units |= starting_points(problem)
+        start, improper = starting_points(problem)
+        units |= start
         converged, draws, diagnostics = map_units(
             _fit_guide, units, shared, copies=2 * self.num_particles, reduce=_diagnose, label="Fitting guides"
         )
+        converged &= ~improper
         if doubtful := int((converged & (diagnostics["pareto_k"] > _TRUSTED_K)).sum()):
             warn(
                 f"The variational approximation is poor in the tails (Pareto k above {_TRUSTED_K}) for "
@@ -92,7 +101,7 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
         return potential - (times(free * move[1], noise[:, None]) * noise).sum(axis=1).mean()
 
     def run_window(carried: Tree) -> Tree:
-        guide, window, _ = carried
+        guide, window, drift, _ = carried
         adam = optax.adam(shared["learning_rate"] / jnp.sqrt(1.0 + window), b1=0.5, b2=0.99, eps=0.5)
 
         def step(index: jax.Array, carried: Tree) -> Tree:
@@ -100,24 +109,30 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
             stream = substream(unit["stream"], 1 + window * _WINDOW + index)
             noise = normal(stream, (shared["num_particles"], size))
             gradient = jax.grad(negative_elbo)(move, guide, jnp.concatenate([noise, -noise]))
-            update, optimiser = adam.update(jax.tree.map(jnp.nan_to_num, gradient), optimiser)
+            gradient = jax.tree.map(lambda part: jnp.nan_to_num(part).clip(-_STEEPEST, _STEEPEST), gradient)
+            update, optimiser = adam.update(gradient, optimiser)
             move = optax.apply_updates(move, update)
             return move, optimiser, optax.apply_updates(total, move)
 
         still = jnp.zeros(size), jnp.zeros((size, size))
         _, _, total = jax.lax.fori_loop(0, _WINDOW, step, (still, adam.init(still), still))
         average = total[0] / _WINDOW, total[1] / _WINDOW
-        distance = jnp.maximum(jnp.abs(average[0]).max(), jnp.abs(average[1]).max())
-        return moved(guide, average), window + 1, distance < shared["tolerance"]
+        change = jnp.vstack(average)
+        # Late steps are short, so a steady crawl would pass for rest. A running mean tells it from noise.
+        drift = 0.9 * drift + 0.1 * change
+        crawling = (window >= _LATE_WINDOW) & (jnp.abs(drift).max() > shared["tolerance"] / 3)
+        settled = (jnp.abs(change).max() < shared["tolerance"]) & ~crawling
+        return moved(guide, average), window + 1, drift, settled
 
     root = unit["root"]
     if shared["diagonal"]:
         root = jnp.diag((inverse_root(root @ root.T) ** 2).sum(axis=1) ** -0.5)
-    guide, windows, converged = jax.lax.while_loop(
-        lambda carried: ~carried[2] & (carried[1] * _WINDOW < shared["max_steps"]),
+    guide, windows, _, converged = jax.lax.while_loop(
+        lambda carried: ~carried[3] & (carried[1] * _WINDOW < shared["max_steps"]),
         run_window,
-        (_Guide(unit["position"], root), 0, False),
+        (_Guide(unit["position"], root), 0, jnp.zeros((size + 1, size)), jnp.array(False)),
     )
+    converged &= (jnp.abs(guide.root).sum(axis=1) < _WIDEST_SPREAD * jnp.abs(unit["root"]).sum(axis=1)).all()
 
     noise = normal(substream(unit["stream"], 0), (shared["num_samples"], size))
     positions = guide.draw(noise)
@@ -129,9 +144,14 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
 def _diagnose(block: Tree) -> Tree:
     converged, draws, steps, log_ratios = block
     finite = np.isfinite(log_ratios).all(axis=1)
+    ranked = np.sort(np.where(finite[:, None], log_ratios, 0))
     # ArviZ takes log-likelihoods, whose negatives are the log weights. Equal weights have no tail to fit.
-    varied = finite & (np.ptp(np.nan_to_num(log_ratios, posinf=0, neginf=0), axis=1) > 1e-6)
+    varied = ranked[:, -1] - ranked[:, -10] > 1e-9
     pareto_k = np.where(finite, 0, np.inf)
-    if varied.any():
-        pareto_k[varied] = array_stats.psislw(-log_ratios[varied])[1]
-    return converged & finite, draws, {"elbo": log_ratios.mean(axis=1), "pareto_k": pareto_k, "steps": steps}
+    with np.errstate(all="ignore"):
+        if varied.any():
+            fitted = array_stats.psislw(-log_ratios[varied])[1]
+            pareto_k[varied] = np.where(np.isnan(fitted), np.inf, fitted)
+        elbo = log_ratios.mean(axis=1)
+    sound = finite & (np.median(ranked, axis=1) - elbo < _LARGEST_SKEW)
+    return converged & sound, draws, {"elbo": elbo, "pareto_k": pareto_k, "steps": steps}

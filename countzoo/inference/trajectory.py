@@ -1,4 +1,4 @@
-"""The No-U-Turn transition (Hoffman and Gelman 2014; multinomial form of Betancourt 2017), a leapfrog at a time.
+"""The No-U-Turn transition (Hoffman and Gelman 2014; multinomial form of Betancourt 2017), step by step.
 
 NumPyro's NUTS builds a whole tree per call, so under `vmap` every chain waits for the deepest tree at every
 draw. Here a call makes one leapfrog step, and a chain whose tree has ended begins its next one at once.

@@ -33,7 +33,10 @@ class Settings(BaseModel):
     def _explain(cls, fault: Any) -> InputError:
         if isinstance(cause := fault.get("ctx", {}).get("error"), InputError):
             return cause
-        key, owner = fault["loc"][0], getattr(cls, "name", cls.__name__.lower())
+        owner = getattr(cls, "name", cls.__name__.lower())
+        if not fault["loc"]:
+            return InputError(f"The {owner} options do not go together: {fault['msg']}.")
+        key = fault["loc"][0]
         if key not in cls.model_fields:
             return unknown(f"{owner} option", key, cls.model_fields)
         field = cls.model_fields[key]

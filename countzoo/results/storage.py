@@ -10,6 +10,7 @@ import math
 import types
 import typing
 import zipfile
+import zlib
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -23,6 +24,7 @@ from countzoo.results.files import replacing
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
+_SIGNS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError)
 
 
 def write(path: str | PathLike[str], contents: dict[str, Any], *, overwrite: bool) -> None:
@@ -43,7 +45,7 @@ def read(path: Path) -> dict[str, Any]:
                 manifest = json.loads(archive.read(_MANIFEST))
                 if manifest["format_version"] <= FORMAT_VERSION:
                     return _decode(manifest["contents"], archive)
-        except (zipfile.BadZipFile, KeyError, ValueError, TypeError, EOFError, NotImplementedError) as error:
+        except _SIGNS_OF_DAMAGE as error:
             raise damaged(path, error) from None
     raise InputError(
         f"{path} was stored by countzoo {manifest.get('written_by')} in format {manifest['format_version']}, "
@@ -68,6 +70,9 @@ def rebuild(kind: Any, stored: Any) -> Any:
 def _encode(value: Any, archive: zipfile.ZipFile) -> Any:
     match value:
         case np.ndarray():
+            if value.dtype == object:
+                # Numbers that pandas holds as objects stay numbers; text needs a dtype that is not pickled.
+                value = np.array(value.tolist())
             member = f"arrays/{len(archive.filelist)}.npy"
             with archive.open(member, "w", force_zip64=True) as stream:
                 np.save(stream, value.astype(str) if value.dtype == object else value, allow_pickle=False)
@@ -92,9 +97,11 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
     match node:
         case {"array": member}:
             with archive.open(member) as stream:
-                array = np.lib.format.read_array(stream, allow_pickle=False)
-                stream.read()  # Reaching the end is what checks the member's checksum.
-                return array
+                # Reaching the end checks the checksum, which must come before trusting the array's header.
+                while stream.read(2**20):
+                    pass
+            with archive.open(member) as stream:
+                return np.lib.format.read_array(stream, allow_pickle=False)
         case {"table": parts}:
             index, columns = _decode(parts, archive)
             return pd.DataFrame(columns, index)

@@ -108,7 +108,7 @@ def average_log_cpm(counts: np.ndarray, log_size: np.ndarray) -> np.ndarray:
 def neighbour_means(values: np.ndarray, abundance: np.ndarray) -> np.ndarray:
     """Each row's mean over the genes nearest to it in abundance. Tied genes have the same neighbours."""
     order = np.argsort(abundance)
-    ranked = abundance[order]
+    ranked = abundance[order].round(8)  # Rounding errors must not break ties.
     reach = max(
         round(_WINDOW_SHARE * len(order)), min(_STEADY_NEIGHBOURS, len(order) // 20), _FEWEST_NEIGHBOURS
     )

@@ -41,7 +41,7 @@ def fit_effect_prior(fit: GLMFit, terms: list[list[int]], *, empirical_null: boo
         if empirical_null:
             distances = (estimates * np.linalg.solve(covariances, estimates[..., None])[..., 0]).sum(axis=1)
             narrowest += np.median(errors) * np.sqrt(null_inflation(distances, len(columns)) - 1)
-        widest = max(np.abs(estimates).max(initial=0, where=errors[:, None] < 10), 4 * narrowest, 2)
+        widest = max(np.linalg.norm(estimates, axis=1).max(initial=0, where=errors < 10), 4 * narrowest, 2)
         blocks.append(np.isin(np.arange(size), columns))
         scales.append(np.geomspace(narrowest, widest, _COMPONENTS))
         weights.append(fit_weights(normal_log_likelihoods(estimates, covariances, scales[-1])))

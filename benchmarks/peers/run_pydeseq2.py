@@ -1,0 +1,19 @@
+"""PyDESeq2's default pipeline on pasilla. Arguments: the data folder, and the table to write."""
+
+import os
+import sys
+from pathlib import Path
+
+import pandas as pd
+from pydeseq2.dds import DeseqDataSet
+from pydeseq2.ds import DeseqStats
+
+folder, cores = Path(sys.argv[1]), os.cpu_count()
+counts = pd.read_table(folder / "counts.tsv", index_col=0)
+samples = pd.read_csv(folder / "samples.csv", index_col=0).loc[counts.columns]
+tested = counts[counts.sum(axis=1) >= 10].T
+genes = DeseqDataSet(counts=tested, metadata=samples, design="~ type + condition", n_cpus=cores, quiet=True)
+genes.deseq2()
+test = DeseqStats(genes, contrast=["condition", "treated", "untreated"], n_cpus=cores, quiet=True)
+test.summary()
+test.results_df["padj"].rename("fdr").to_csv(sys.argv[2], index_label="feature")

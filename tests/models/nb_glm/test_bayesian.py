@@ -1,0 +1,112 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import countzoo as cz
+from countzoo.models import NBGLM
+
+pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
+GROUP = np.repeat(["a", "b"], 3)
+
+
+@pytest.fixture(scope="module")
+def two_groups(as_data):
+    random = np.random.default_rng(0)
+    effect = np.where(np.arange(96) % 3 == 0, random.normal(0, 1, 96), 0)
+    mean = np.exp(random.uniform(1, 6, (96, 1)) + np.outer(effect, GROUP == "b"))
+    dispersion = random.lognormal(-3, 0.7, (96, 1))
+    return as_data(random.poisson(mean * random.gamma(1 / dispersion, dispersion, mean.shape)), group=GROUP)
+
+
+@pytest.fixture(scope="module")
+def sampled(two_groups):
+    return cz.fit(NBGLM(design="~ group", min_total=1), two_groups, "nuts")
+
+
+def quadrature(state, row, margin):
+    """The posterior of one gene on a grid, from the model's equations and SciPy's densities."""
+    counts, design, prior = state.genes.counts[row], state.genes.design, state.effect_prior
+    spread = np.sqrt(state.dispersions.shared[row] + 1 / counts.mean())
+    level = state.coef[row, 0] + np.linspace(-5, 5, 61)[:, None, None] * spread
+    effect = np.linspace(*np.sort([0, state.coef[row, 1]]).clip(-6, 6) + np.array([-5, 5]) * spread, 801)[
+        :, None
+    ]
+    normal = np.linspace(-4.5, 4.5, 25)
+    dispersion = state.dispersion_median[row] * np.exp(state.dispersion_sd * normal)
+    components = prior.weights[0] * stats.norm.pdf(effect, 0, prior.scales[0])
+    log_density = (
+        stats.norm.logpdf(level, 0, 20) + stats.norm.logpdf(normal) + np.log(components.sum(1, keepdims=True))
+    )
+    for count, log_size, (_, side) in zip(counts, state.genes.log_size, design, strict=True):
+        mean = np.exp(log_size + level + side * effect)
+        log_density = log_density + stats.nbinom.logpmf(count, 1 / dispersion, 1 / (1 + dispersion * mean))
+    mass = np.exp(log_density - log_density.max())
+    mass /= mass.sum()
+    marginal, log2_fc = mass.sum(axis=(0, 2)), effect[:, 0] / np.log(2)
+    mean = marginal @ log2_fc
+    return {
+        "log2_fc": mean,
+        "se": np.sqrt(marginal @ (log2_fc - mean) ** 2),
+        "null": marginal @ (components[:, 0] / components.sum(axis=1)),
+        "prob_exceeds": marginal @ (np.abs(effect[:, 0]) > np.log(margin)),
+        "dispersion": mass.sum(axis=(0, 1)) @ dispersion,
+    }
+
+
+def test_nuts_matches_quadrature(sampled):
+    rows, with_margin = sampled.results(), sampled.results(min_fold_change=1.5)
+    assert set(rows["status"]) == {"ok"}
+    for row in range(12):
+        exact, found = quadrature(sampled._state, row, 1.5), rows.iloc[row]
+        error = 4 / np.sqrt(found["ess_bulk"])
+        assert abs(found["log2_fc"] - exact["log2_fc"]) < error * exact["se"]
+        # A spike and slab has a kurtosis of 10 or so, which makes its sd that much harder to estimate.
+        assert found["se"] == pytest.approx(exact["se"], rel=2 * error)
+        assert found["dispersion"] == pytest.approx(exact["dispersion"], rel=error)
+        assert abs(found["prob_null"] - exact["null"]) < error / 2
+        assert abs(with_margin["prob_exceeds"][row] - exact["prob_exceeds"]) < error / 2
+
+
+def test_svi_agrees_with_nuts(sampled, two_groups):
+    exact, rows = sampled.results(), cz.fit(sampled.model, two_groups, "svi").results()
+    assert (np.abs(rows["log2_fc"] - exact["log2_fc"]) < 0.25 * exact["se"]).mean() >= 0.95
+
+
+def test_summaries_follow_the_direction_and_match_arviz(sampled):
+    rows, back = sampled.results(), sampled.results(("group", "a", "b"))
+    np.testing.assert_allclose(back[["log2_fc", "lower"]], -rows[["log2_fc", "upper"]], atol=1e-9)
+    np.testing.assert_allclose(back[["lfsr", "fdr"]], rows[["lfsr", "fdr"]], atol=1e-9)
+    assert (rows["lfsr"] >= rows["prob_null"]).all()
+    posterior = sampled.to_arviz().posterior
+    coefficient = posterior["coef"].sel(coefficient="group[T.b]").mean(["chain", "draw"])
+    np.testing.assert_allclose(coefficient / np.log(2), rows["log2_fc"], atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def approximated(three_groups):
+    return cz.fit(NBGLM(design="~ group", size_factors="size"), three_groups[:, 100:700], "svi")
+
+
+def test_levels_that_are_alike_are_not_called_because_a_third_differs(approximated):
+    assert (approximated.results(("group", "b", "a"))["fdr"] < 0.05).sum() <= 2
+    for contrast in [("group", "c", "b"), {"across": "group"}]:
+        called = approximated.results(contrast)["fdr"] < 0.05
+        assert called[:100].mean() > 0.95
+        assert called[100:].sum() / called.sum() < 0.1
+
+
+def test_shrinkage_does_not_depend_on_the_reference_level(approximated, three_groups):
+    data = three_groups[:, 100:700].copy()
+    data.obs["group"] = data.obs["group"].astype("category").cat.reorder_categories(["c", "b", "a"])
+    recoded = approximated.model.prepare(data, bayesian=True).effect_prior
+    np.testing.assert_allclose(recoded.weights, approximated._state.effect_prior.weights, atol=1e-3)
+    np.testing.assert_allclose(recoded.scales, approximated._state.effect_prior.scales, rtol=1e-3)
+    shrunk = approximated.results(("group", "c", "b"))["log2_fc"][100:]
+    raw = np.log2(data.X[6:].sum(axis=0) / data.X[3:6].sum(axis=0))[100:]
+    assert shrunk.std() < raw.std() / 2
+
+
+def test_the_dispersion_prior_is_recovered(three_groups):
+    state = NBGLM(design="~ group", size_factors="size").prepare(three_groups, bayesian=True)
+    assert np.median(state.dispersion_median) == pytest.approx(0.03, rel=0.1)
+    assert state.dispersion_sd == pytest.approx(0.4, abs=0.1)

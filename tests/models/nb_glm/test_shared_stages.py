@@ -1,0 +1,142 @@
+"""The hand-written GLM, dispersions, outlier weights and hidden factors."""
+
+from dataclasses import replace
+
+import jax
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+from scipy import optimize, stats
+
+import countzoo as cz
+from countzoo.models import NBGLM
+from countzoo.models.nb_glm.declaration import gene
+from countzoo.models.nb_glm.dispersion import Profile, estimate_dispersions, neighbour_means
+from countzoo.models.nb_glm.glm import Genes, fit_glm
+from countzoo.models.nb_glm.outliers import cooks_distances
+
+GROUP = np.repeat(["a", "b"], 5)
+DESIGN = np.column_stack([np.ones(10), GROUP == "b"])
+
+
+def draw_counts(random, mean, dispersion):
+    return random.poisson(mean * random.gamma(1 / dispersion, dispersion, mean.shape)).astype(float)
+
+
+def profile_of(counts):
+    return Profile(Genes(counts, np.zeros(10), np.ones(10), DESIGN), counts.mean(axis=1))
+
+
+def test_the_hand_written_fit_maximises_the_declared_density():
+    random = np.random.default_rng(0)
+    counts, log_size, weights = draw_counts(random, np.full(10, 30), 0.3), *random.uniform(0.1, 1, (2, 10))
+    fit = fit_glm(Genes(counts[None], log_size, weights, DESIGN), 0.2)
+
+    def declared(coef):
+        return log_density(gene, (counts, log_size, weights, 0.2, DESIGN), {}, {"coef": coef})[0]
+
+    with jax.enable_x64(True):
+        value, gradient = jax.jit(jax.value_and_grad(declared))(fit.coef[0])
+    np.testing.assert_allclose(gradient, 0, atol=1e-9)
+    mu = np.exp(log_size + DESIGN @ fit.coef[0])
+    information = DESIGN.T * weights * mu / (1 + 0.2 * mu) @ DESIGN
+    likelihood = float(value) - stats.norm.logpdf(fit.coef[0], 0, 1e4).sum()
+    assert fit.adjusted_log_likelihood[0] == pytest.approx(likelihood - np.linalg.slogdet(information)[1] / 2)
+
+
+def test_neighbours_are_a_window_of_one_and_a_half_percent_each_side():
+    abundance = np.random.default_rng(0).permutation(30_000).astype(float)
+    means = neighbour_means(abundance**2, abundance)
+    assert means[abundance == 5000] == pytest.approx(np.mean(np.arange(4550, 5451) ** 2))
+    assert means[abundance == 0] == pytest.approx(np.mean(np.arange(451) ** 2))
+
+
+def test_the_spline_finds_the_maximum_of_the_weighted_likelihood():
+    random = np.random.default_rng(1)
+    counts = draw_counts(random, np.full((30, 10), 200), random.lognormal(-2.5, 1, (30, 1)))
+    shared = estimate_dispersions(profile_of(counts), prior_df=20).shared
+    mean = np.repeat(counts.reshape(30, 2, 5).mean(axis=2), 5, axis=1)
+
+    def weighted(log_dispersion, row):
+        dispersion = np.exp(log_dispersion)
+        adjusted = stats.nbinom.logpmf(counts, 1 / dispersion, 1 / (1 + dispersion * mean)).sum(axis=1)
+        adjusted -= np.log(mean / (1 + dispersion * mean))[:, [0, 5]].sum(axis=1) / 2
+        return -adjusted[row] - 20 / 8 * adjusted.mean()
+
+    direct = [optimize.minimize_scalar(weighted, (-4, -2), args=(row,)).x for row in range(30)]
+    np.testing.assert_allclose(np.log(shared), direct, atol=0.01)
+
+
+@pytest.mark.parametrize("dispersion", [1e-5, 0.05, 12.0])
+def test_the_grid_does_not_bind(dispersion):
+    counts = draw_counts(np.random.default_rng(2), np.full((1000, 10), 1e7), np.full((1000, 1), dispersion))
+    profile = Profile(Genes(counts, np.zeros(10), np.ones(10), DESIGN), np.zeros(1000))
+    # The adjustment is to first order, which leaves a bias at the largest dispersion.
+    assert np.median(estimate_dispersions(profile, None).shared) == pytest.approx(dispersion, rel=0.15)
+
+
+@pytest.mark.parametrize("prior_df", [4, 12])
+def test_the_weight_is_recovered(prior_df):
+    random = np.random.default_rng(3)
+    dispersion = 0.02 * prior_df / random.chisquare(prior_df, (6000, 1))
+    counts = draw_counts(random, np.exp(random.uniform(8, 11, (6000, 1))) * np.ones(10), dispersion)
+    assert estimate_dispersions(profile_of(counts), None).prior_df == pytest.approx(prior_df, rel=0.2)
+
+
+def test_cooks_distance_has_its_textbook_form_and_survives_downweighting():
+    counts = np.array([[100, 110, 90, 105, 160, 50, 60, 55, 45, 52.0]])
+    genes, dispersion = Genes(counts, np.zeros(10), np.ones(10), DESIGN), np.array([0.01])
+    mean = np.repeat(counts.reshape(2, 5).mean(axis=1), 5)
+    textbook = (counts - mean) ** 2 / (mean + 0.01 * mean**2) * 0.2 / (2 * 0.8**2)
+    np.testing.assert_allclose(cooks_distances(genes, fit_glm(genes, dispersion), dispersion), textbook, 1e-4)
+    ignored = replace(genes, weights=np.where(counts == 160, 1e-6, 1))
+    assert cooks_distances(ignored, fit_glm(ignored, dispersion), dispersion)[0, 4] >= textbook[0, 4]
+
+
+def test_outliers_are_downweighted_within_the_budget(as_data):
+    random = np.random.default_rng(4)
+    counts = draw_counts(
+        random, np.exp(random.uniform(5, 8, (1000, 1))) * np.ones(10), np.full((1000, 1), 0.02)
+    )
+    counts[:50, 2] *= 8
+    counts[0, 7] *= 8
+    fit = cz.fit(NBGLM(design="~ group", outliers="downweight"), as_data(counts, group=GROUP))
+    weights = fit.estimates()["weights"]
+    assert weights["s2"][1:50].max() < 0.05
+    assert weights[50:].mean(axis=None) > 0.99
+    assert (1 - weights).sum(axis=1).max() <= 1 + 1e-9
+    assert fit.results()["log2_fc"][1:50].abs().max() < 0.5
+
+
+def test_two_replicates_cannot_show_an_outlier(three_groups):
+    with pytest.warns(cz.CountzooWarning, match="Nothing was downweighted"):
+        fit = cz.fit(NBGLM(design="~ group", outliers="downweight"), three_groups[[0, 1, 3, 4]])
+    assert (fit.estimates()["weights"] == 1).all(axis=None)
+
+
+def test_a_hidden_factor_is_recovered_with_its_part_along_the_design(as_data):
+    random = np.random.default_rng(5)
+    hidden = random.normal(size=10) + 1.5 * (GROUP == "b")
+    effect = np.where(np.arange(3000) < 300, random.choice([-1, 1], 3000), 0)
+    log_mean = random.uniform(4, 8, (3000, 1)) + np.outer(effect, GROUP == "b")
+    log_mean += np.outer(random.normal(0, 0.25, 3000), hidden)
+    data = as_data(draw_counts(random, np.exp(log_mean), np.full((3000, 1), 0.02)), group=GROUP)
+
+    fit = cz.fit(NBGLM(design="~ group", unwanted_factors=1), data)
+    assert abs(np.corrcoef(fit.estimates()["samples"]["unwanted_1"], hidden)[0, 1]) > 0.99
+    called = fit.results()["fdr"] < 0.05
+    assert called[:300].mean() > 0.95
+    assert called[300:].sum() / called.sum() < 0.1
+    unadjusted = cz.fit(NBGLM(design="~ group"), data).results()
+    assert unadjusted["log2_fc"][300:].std() > 2 * fit.results()["log2_fc"][300:].std()
+
+
+def test_the_empirical_null_absorbs_variation_that_the_replicates_hide(as_data):
+    random = np.random.default_rng(6)
+    log_mean = 8 + np.outer(random.normal(0, 0.15, 3000), GROUP == "b")
+    data = as_data(draw_counts(random, np.exp(log_mean), np.full((3000, 1), 0.02)), group=GROUP)
+    with pytest.warns(cz.CountzooWarning, match="widened"):
+        rows = cz.fit(NBGLM(design="~ group", empirical_null=True), data).results()
+    sampling_variance = 2 * (0.02 + np.exp(-8)) / 5
+    assert rows["inflation"][0] == pytest.approx(1 + 0.15**2 / sampling_variance, rel=0.15)
+    assert 0.03 < (rows["p_value"] < 0.05).mean() < 0.07

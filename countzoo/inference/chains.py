@@ -1,4 +1,4 @@
-"""One unit's NUTS chains: a warm-up that tunes the step size and the covariance, then the draws."""
+"""One stage of one unit's NUTS chains, and what it teaches about the step size and the covariance."""
 
 from typing import NamedTuple
 
@@ -8,11 +8,9 @@ import jax.numpy as jnp
 from countzoo.inference.density import Density
 from countzoo.inference.trajectory import Point, Trajectory, begin, extend, select
 from countzoo.numerics.chunks import Tree, any_in_block
-from countzoo.numerics.linalg import inverse_root, times
+from countzoo.numerics.linalg import inverse_root
 from countzoo.numerics.noise import normal, substream, uniform
 
-# Shares of the warm-up. The covariance is estimated anew after each stage but the last.
-_WARMUP_STAGES = (0.25, 0.45, 0.3)
 _STATS = ("diverging", "energy", "lp", "n_steps", "acceptance_rate")
 
 
@@ -40,60 +38,33 @@ class _Chain(NamedTuple):
     """A row per kept draw: its position, then `_STATS`."""
 
 
-def run_chains(unit: Tree, shared: Tree) -> Tree:
-    """The kernel: draws of every site, and the sampler's statistics, as chain x draw.
+def run_stage(unit: Tree, shared: Tree) -> Tree:
+    """The kernel. Returns the unit as tuned, and its positions, sites and statistics as chain x draw."""
+    density, size = Density(unit, shared), len(unit["position"])
+    # A stage longer than the record is thinned, so that every unit keeps the same number of draws.
+    thinning = -(-shared["length"] // shared["num_samples"])
+    kept = -(-shared["length"] // thinning)
+    chains = _run_chains(density, unit, shared, thinning)
 
-    `unit["resume"]` has a position for each chain to start from, or NaN for a start near the mode.
-    """
-    density = Density(unit, shared)
-    num_chains, num_samples, size = shared["num_chains"], shared["num_samples"], len(unit["position"])
-    stream = substream(unit["stream"], shared["attempt"])
-    lengths = jnp.ceil(shared["num_warmup"] * jnp.array(_WARMUP_STAGES)).astype(int)
-    lengths = jnp.append(lengths, num_samples * shared["thinning"])
-
-    def run_stage(stage: jax.Array, carried: Tree) -> Tree:
-        positions, root, log_step, record = carried
-        stage_stream = substream(stream, stage + 1)
-        tuning = stage < len(_WARMUP_STAGES)
-        record, kept, tuned = _run(
-            density, shared, stage_stream, positions, root, log_step, record, lengths[stage], tuning
-        )
-        draws = record[..., :size]
-        root = jnp.where(stage < len(_WARMUP_STAGES) - 1, _covariance_root(draws, kept, root), root)
-        return draws[:, kept - 1], root, jnp.where(tuning, tuned.mean(), log_step), record
-
-    # Chains start apart, so that R-hat can tell whether they met.
-    spread = 4 * uniform(substream(stream, 0), (num_chains, 1, size)) - 2
-    fresh = unit["position"] + times(unit["root"], spread)
-    record = jnp.zeros((num_chains, num_samples, size + len(_STATS)))
-    first = jnp.where(jnp.isnan(unit["resume"]), fresh, unit["resume"]), unit["root"], jnp.log(0.5), record
-    _, _, log_step, record = jax.lax.fori_loop(0, len(lengths), run_stage, first)
-
-    stats = {name: record[..., size + index].astype(jnp.float32) for index, name in enumerate(_STATS)}
-    stats["diverging"] = stats["diverging"] > 0
-    stats["n_steps"] = stats["n_steps"].astype(jnp.int16)
-    positions = record[..., :size]
-    return {
-        "draws": density.stored_sites(positions),
-        "stats": stats,
-        "step_size": jnp.exp(log_step),
-    }, positions
+    positions = chains.record[..., :size]
+    stats = {name: chains.record[..., size + index].astype(jnp.float32) for index, name in enumerate(_STATS)}
+    tuned = {
+        "chains": positions[:, kept - 1],
+        "root": jnp.where(shared["reshaping"], _covariance_root(positions, kept, unit["root"]), unit["root"]),
+        "log_step": jnp.where(shared["tuning"], chains.step_size.log_average.mean(), unit["log_step"]),
+        "work": stats["n_steps"].sum(dtype=float),
+    }
+    stats |= {"diverging": stats["diverging"] > 0, "n_steps": stats["n_steps"].astype(jnp.int16)}
+    return tuned, positions, density.stored_sites(positions), stats
 
 
-def _run(
-    density: Density,
-    shared: Tree,
-    stage_stream: jax.Array,
-    positions: jax.Array,
-    root: jax.Array,
-    log_step: jax.Array,
-    record: jax.Array,
-    length: jax.Array,
-    tuning: jax.Array,
-) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Make `length` transitions in each chain. Returns the record, its rows in use and the tuned steps."""
-    num_chains, size = positions.shape
-    thinning = -(-length // record.shape[1])
+def _run_chains(density: Density, unit: Tree, shared: Tree, thinning: jax.Array) -> _Chain:
+    (num_chains, size), root, log_step = unit["chains"].shape, unit["root"], unit["log_step"]
+    length, tuning, stage_stream = (
+        shared["length"],
+        shared["tuning"],
+        substream(unit["stream"], shared["stage"]),
+    )
 
     def evaluate(position: jax.Array) -> Point:
         return Point(position, *jax.value_and_grad(density.potential)(position))
@@ -126,17 +97,17 @@ def _run(
         streams = substream(stage_stream, tick * num_chains + jnp.arange(num_chains))
         return tick + 1, jax.vmap(advance)(chains, streams)
 
-    def start(position: jax.Array, record: jax.Array) -> _Chain:
-        zeros = jnp.zeros(size)
+    def start(position: jax.Array) -> _Chain:
+        zeros, record = jnp.zeros(size), jnp.zeros((shared["num_samples"], size + len(_STATS)))
         path = begin(Point(position, jnp.array(1e300), zeros), zeros, shared["max_tree_depth"])
         return _Chain(path, _StepSize(log_step, jnp.array(0.0), log_step, log_step), jnp.array(-1), record)
 
     _, chains = jax.lax.while_loop(
         lambda carried: any_in_block((carried[1].transitions < length).any()),
         advance_all,
-        (jnp.array(0), jax.vmap(start)(positions, record)),
+        (jnp.array(0), jax.vmap(start)(unit["chains"])),
     )
-    return chains.record, -(-length // thinning), chains.step_size.log_average
+    return chains
 
 
 def _covariance_root(draws: jax.Array, kept: jax.Array, previous: jax.Array) -> jax.Array:

@@ -61,7 +61,12 @@ class SVI(Backend):
         start, improper = starting_points(problem)
         units |= start
         converged, draws, diagnostics = map_units(
-            _fit_guide, units, shared, copies=2 * self.num_particles, reduce=_diagnose, label="Fitting guides"
+            _fit_guide,
+            units,
+            shared,
+            widest=128 // self.num_particles,
+            reduce=_diagnose,
+            label="Fitting guides",
         )
         converged &= ~improper
         if doubtful := int((converged & (diagnostics["pareto_k"] > _TRUSTED_K)).sum()):

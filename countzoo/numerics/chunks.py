@@ -6,6 +6,7 @@ units can change a unit's arithmetic, and a program is reused for any number of 
 """
 
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -24,7 +25,6 @@ Tree = Any
 """Nested dicts and tuples of arrays."""
 
 _BLOCK_AXIS = "block"
-_WIDEST_BLOCK = 256
 _VALUES_PER_BLOCK = 2**14
 
 
@@ -55,7 +55,8 @@ def map_units(
     units: Tree,
     shared: Tree = None,
     *,
-    copies: int = 1,
+    widest: int = 1024,
+    effort: np.ndarray | None = None,
     reduce: Callable[[Tree], Tree] | None = None,
     label: str | None = None,
 ) -> Tree:
@@ -65,41 +66,40 @@ def map_units(
         kernel: A JAX function of one unit. Programs are kept by its identity, so pass no closure.
         units: Arrays whose first axis is the unit.
         shared: What all units see. Leaves that are not NumPy values are compile-time constants.
-        copies: How many evaluations of a unit the kernel runs side by side (chains, particles).
+        widest: The most units in a block. A block waits for its slowest unit, so long kernels ask for few.
+        effort: How long each unit is expected to take, so that like ones can share a block.
         reduce: A NumPy function applied to each block's output by the worker that made it.
         label: The text of a progress bar; without one there is no bar.
     """
     execution = _execution.get() or Execution()
     workers = execution.workers or usable_cores()
     total = count_units(units)
-    width = _block_width(units, copies)
-    program = _bind(kernel, shared)
+    width = _block_width(units, widest)
+    order = np.arange(total) if effort is None else np.argsort(-effort)
+
+    def block_at(start: int) -> Tree:
+        # The last block is filled with repeats of the last unit.
+        return take(units, order[np.minimum(np.arange(start, start + width), total - 1)])
 
     def run_block(start: int) -> Tree:
-        # The last block is filled with repeats of the last unit.
-        rows = np.minimum(np.arange(start, start + width), total - 1)
-        output = jax.tree.map(lambda leaf: np.asarray(leaf)[: total - start], program(take(units, rows)))
+        output = jax.tree.map(lambda leaf: np.asarray(leaf)[: total - start], program(block_at(start)))
         return reduce(output) if reduce else output
 
     def run_chunk(starts: range) -> list[Tree]:
         with double_precision():
             return [run_block(start) for start in starts]
 
-    def keep(start: int, block: Tree) -> None:
-        put(results, slice(start, start + width), block)
-        advance(min(width, total - start))
-
+    starts, results = range(0, total, width), None
     with _progress_bar(label if execution.progress else None, total) as advance:
-        # The first block runs alone, so that the program is compiled once.
-        (first,) = run_chunk(range(1))
-        results = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), first)
-        keep(0, first)
-        chunks = _chunks(range(width, total, width), execution.chunk_size, workers)
+        program = _compile(kernel, block_at(0), shared)
         pool = ThreadPoolExecutor(workers)
         try:
-            for starts, blocks in zip(chunks, pool.map(run_chunk, chunks), strict=True):
-                for start, block in zip(starts, blocks, strict=True):
-                    keep(start, block)
+            chunks = pool.map(run_chunk, _chunks(starts, execution.chunk_size, workers))
+            for start, block in zip(starts, itertools.chain.from_iterable(chunks), strict=True):
+                if results is None:
+                    results = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), block)
+                put(results, order[start : start + width], block)
+                advance(min(width, total - start))
         finally:
             pool.shutdown(cancel_futures=True)
     return results
@@ -129,35 +129,40 @@ def put(units: Tree, rows: Any, values: Tree) -> None:
         leaf[rows] = value
 
 
-def _block_width(units: Tree, copies: int) -> int:
+def _block_width(units: Tree, widest: int) -> int:
     """A power of two: wide enough for SIMD, narrow enough to stay in the processor's cache."""
     size = max(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(units))
-    fitting = min(_WIDEST_BLOCK, _VALUES_PER_BLOCK // max(size, 1)) // copies
+    fitting = min(widest, _VALUES_PER_BLOCK // max(size, 1))
     return 1 << max(fitting.bit_length() - 1, 0)
 
 
 def _chunks(starts: range, chunk_size: int | None, workers: int) -> list[range]:
-    blocks = max(1, chunk_size // starts.step if chunk_size else min(8, len(starts) // (4 * workers)))
+    blocks = max(1, chunk_size // starts.step if chunk_size else min(4, len(starts) // (16 * workers)))
     return [starts[first : first + blocks] for first in range(0, len(starts), blocks)]
 
 
-def _bind(kernel: Callable[[Tree, Tree], Tree], shared: Tree) -> Callable[[Tree], Tree]:
+def _compile(kernel: Callable[[Tree, Tree], Tree], block: Tree, shared: Tree) -> Callable[[Tree], Tree]:
+    """The kernel as a function of a block. Compiled here, since NumPyro cannot be traced by two threads."""
     leaves, structure = jax.tree.flatten(shared)
     is_array = [isinstance(leaf, np.ndarray | np.generic) for leaf in leaves]
     constants = tuple(None if array else leaf for leaf, array in zip(leaves, is_array, strict=True))
     with double_precision():
         arrays = jax.device_put([leaf for leaf, array in zip(leaves, is_array, strict=True) if array])
-    return functools.partial(_program(kernel, structure, constants), arrays)
+        inputs, layout = jax.tree.flatten((arrays, block))
+        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs)
+        return functools.partial(_program(kernel, structure, constants, layout, shapes), arrays)
 
 
 @functools.lru_cache(maxsize=128)
-def _program(kernel: Callable[[Tree, Tree], Tree], structure: Any, constants: tuple) -> Callable[..., Tree]:
+def _program(
+    kernel: Callable[[Tree, Tree], Tree], structure: Any, constants: tuple, layout: Any, shapes: tuple
+) -> Callable[..., Tree]:
     def over_block(arrays: list[jax.Array], block: Tree) -> Tree:
         remaining = iter(arrays)
         shared = structure.unflatten([next(remaining) if leaf is None else leaf for leaf in constants])
         return jax.vmap(lambda unit: kernel(unit, shared), axis_name=_BLOCK_AXIS)(block)
 
-    return jax.jit(over_block, compiler_options=compiler_options())
+    return jax.jit(over_block).lower(*layout.unflatten(shapes)).compile(compiler_options())
 
 
 @contextmanager

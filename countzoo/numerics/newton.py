@@ -1,4 +1,4 @@
-"""The optimiser: Newton's method for one unit, safeguarded so that no step ever raises the objective."""
+"""The optimiser: Newton's method for one unit, safeguarded so that no step raises the objective."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -14,6 +14,7 @@ Derivatives = Callable[[jax.Array], tuple[jax.Array, jax.Array, jax.Array]]
 
 _FIRST_DAMPING = 1e-3
 _ROUNDING = 1e-13
+_TINY_GAIN = 1e-3
 
 
 class Minimum(NamedTuple):
@@ -67,7 +68,10 @@ def minimise(
         trial = best.position + search.step
         value, gradient, hessian = derivatives(trial)
         finite = jnp.isfinite(value + gradient.sum() + hessian.sum())
-        accept = finite & (value <= best.value + _ROUNDING * (1 + jnp.abs(value)))
+        # A tiny step is judged by its slope, since the objective's rounding errors can exceed its gain.
+        promised = -times(search.gradient, search.step)
+        levelled = (promised < _TINY_GAIN) & (jnp.abs(times(gradient, search.step)) < promised / 2)
+        accept = finite & (levelled | (value <= best.value + _ROUNDING * (1 + jnp.abs(value))))
         position, value, gradient, hessian = jax.tree.map(
             lambda new, old: jnp.where(accept, new, old),
             (trial, value, gradient, hessian),

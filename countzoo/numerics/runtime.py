@@ -25,6 +25,8 @@ def compiler_options() -> dict[str, str | int | bool]:
         # The library that XLA calls for reductions is several times slower than its own loops on short axes.
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,
+        # The cores are already busy with other blocks, so a program gains nothing by spreading out.
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     }
     try:
         jax.jit(lambda: 0, compiler_options=options)()

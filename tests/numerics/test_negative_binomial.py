@@ -49,12 +49,7 @@ def computed():
         return jax.device_get(jax.jit(jax.vmap(derivatives))(CASES))
 
 
-CANCELS = pytest.mark.xfail(strict=True, reason="loses digits at count 1e9, mean 10 and dispersion 1e-14")
-
-
-@pytest.mark.parametrize(
-    "orders", [(0, 0), (1, 0), (0, 1), (2, 0), pytest.param((1, 1), marks=CANCELS), (0, 2)], ids=str
-)
+@pytest.mark.parametrize("orders", [(0, 0), (1, 0), (0, 1), (2, 0), (1, 1), (0, 2)], ids=str)
 def test_density_and_derivatives_match_mpmath(computed, orders):
     expected = np.array([exact_derivative(case, orders) for case in CASES])
     # Rounding the mean in its last digit moves a derivative by that share of the information on log mean.

@@ -57,7 +57,6 @@ def test_a_saddle_or_an_undefined_start_is_not_a_minimum():
     assert found.converged.tolist() == [False, False, False, True]
 
 
-@pytest.mark.xfail(strict=True, reason="rounding in the objective rejects the last steps")
 def test_converges_when_the_objective_is_a_small_difference_of_large_terms():
     """As NumPyro's own Poisson density is, for large counts."""
 

@@ -1,0 +1,80 @@
+"""What the MCMC backends share: several chains per unit, and more effort for the units that need it."""
+
+from abc import abstractmethod
+from typing import ClassVar
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from countzoo.inference.density import kernel_inputs
+from countzoo.inference.laplace import starting_points
+from countzoo.inference.mixing import mixing
+from countzoo.numerics.chunks import Tree, put, take
+from countzoo.protocol import Arrays, Backend, Posterior, Problem
+
+_CHAINS_PER_BLOCK = 64
+
+
+class Sampler(Backend):
+    bayesian: ClassVar[bool] = True
+    exact: ClassVar[bool] = True
+
+    num_chains: PositiveInt = 4
+    """Chains per unit."""
+    num_warmup: int = Field(200, ge=20)
+    """Transitions per chain before the first draw that is kept."""
+    num_samples: int = Field(500, ge=20)
+    """Draws kept per chain."""
+    max_reruns: NonNegativeInt = 2
+    """How often a unit that mixes badly is run again, each time thrice as long."""
+
+    @abstractmethod
+    def _sample(self, units: Tree, shared: Tree, attempt: int) -> Tree:
+        """Run the chains from `units["chains"]`, 3 ** attempt times as long as asked, and `_diagnose` them."""
+
+    def fit(self, problem: Problem) -> Posterior:
+        units, shared = kernel_inputs(problem, self.seed, num_samples=self.num_samples)
+        units |= starting_points(problem)[0]
+        units["chains"] = self._scattered(units)
+        run = self._sample(units, shared, attempt=0)
+        for attempt in range(1, self.max_reruns + 1):
+            diagnostics = run["diagnostics"]
+            hard = np.flatnonzero(
+                ~self._mixed(diagnostics, r_hat=0.015, ess=400) | (diagnostics.get("divergences", 0) > 0)
+            )
+            if len(hard):
+                # A rerun continues every chain that moved. Fresh ones could forget a second mode, and pass.
+                units["chains"] = np.where(np.isnan(run["last"]), units["position"][:, None], run["last"])
+                put(run, hard, self._sample(take(units, hard), shared, attempt))
+        converged = self._mixed(run["diagnostics"], r_hat=0.02, ess=200)
+        return Posterior(converged, run["diagnostics"], draws=run["draws"], sample_stats=run["stats"])
+
+    @property
+    def _block_width(self) -> int:
+        return _CHAINS_PER_BLOCK // self.num_chains
+
+    def _scattered(self, units: Tree) -> np.ndarray:
+        """Chains start up to two sds from the mode, so that R-hat can tell whether they met."""
+        shape = self.num_chains, units["position"].shape[1]
+        spread = np.array([np.random.default_rng(stream).uniform(-2, 2, shape) for stream in units["stream"]])
+        return units["position"][:, None] + (spread[:, :, None] * units["root"][:, None]).sum(axis=-1)
+
+    @staticmethod
+    def _diagnose(
+        positions: np.ndarray, draws: Arrays, stats: Arrays, attempt: int, **diagnostics: np.ndarray
+    ) -> Tree:
+        r_hat, ess = mixing(positions)
+        moved = (np.ptp(positions, axis=2) > 0).all(axis=-1, keepdims=True)
+        diagnostics = {"r_hat": r_hat, "ess_bulk": ess, **diagnostics, "reruns": np.full(len(ess), attempt)}
+        last = np.where(moved, positions[:, :, -1], np.nan)
+        return {"draws": draws, "stats": stats, "diagnostics": diagnostics, "last": last}
+
+    def _mixed(self, diagnostics: Arrays, r_hat: float, ess: float) -> np.ndarray:
+        """R-hat and ESS within limits that ease for short runs. Asking for an R-hat of 1.01, the worst of
+        a unit's parameters would rerun a tenth of the well-mixed units."""
+        draws = self.num_chains * self.num_samples
+        return (
+            (diagnostics["r_hat"] < 1 + r_hat * max(1, 500 / self.num_samples))
+            & (diagnostics["ess_bulk"] > ess * min(1, draws / 2000))
+            & (diagnostics.get("divergences", 0) <= draws / 400)
+        )

@@ -1,0 +1,28 @@
+import jax
+import mpmath
+import numpy as np
+
+from countzoo.numerics.special import log, stirling_error
+
+
+def test_log_is_within_two_units_in_the_last_place():
+    random = np.random.default_rng(0)
+    x = np.r_[
+        10 ** random.uniform(-300, 300, 10**5), random.uniform(0.5, 2, 10**5), 1 + np.geomspace(1e-15, 1)
+    ]
+    np.testing.assert_array_max_ulp(np.asarray(jax.jit(log)(x)), np.log(x), maxulp=2)
+
+
+def test_log_at_the_edges():
+    found = jax.jit(log)(np.array([0, 1, np.inf, -1, np.nan, -np.inf]))
+    np.testing.assert_array_equal(found, [-np.inf, 0, np.inf, np.nan, np.nan, np.nan])
+
+
+def test_stirling_error_matches_mpmath():
+    x = np.geomspace(1e-6, 1e12, 200)
+    with mpmath.workdps(50):
+        exact = [
+            float(mpmath.loggamma(v) - (v - 0.5) * mpmath.log(v) + v - mpmath.log(2 * mpmath.pi) / 2)
+            for v in map(mpmath.mpf, x)
+        ]
+    np.testing.assert_allclose(jax.jit(stirling_error)(x), exact, atol=1e-13, rtol=0)

@@ -29,12 +29,23 @@ OK = "ok"
 FILTERED = "filtered"
 NOT_CONVERGED = "not_converged"
 ZERO_GROUP = "zero_group"
+NO_GENE_COUNTS = "no_gene_counts"
+NO_GUIDE_COUNTS = "no_guide_counts"
+NO_SEPARATION = "no_separation"
+INVERTED = "inverted"
+USABLE = (OK, ZERO_GROUP)
+"""The statuses of rows that have estimates."""
 STATUSES = {
     OK: "the row can be used",
     FILTERED: "too few reads to test",
     NOT_CONVERGED: "the fit did not converge, so their estimates are withheld; see the diagnostics columns",
     ZERO_GROUP: "a compared group has no reads, so the fold change has no finite estimate and log2_fc "
     "shows it with half a read added to each group; the p-value holds",
+    NO_GENE_COUNTS: "the gene has no reads in any cell",
+    NO_GUIDE_COUNTS: "the target's guides have no reads in any cell",
+    NO_SEPARATION: "the guide counts show no group of perturbed cells, so no effect can be estimated",
+    INVERTED: "the smaller group of cells has the fewer guide reads, as if most cells were perturbed; "
+    "the background-read model allows half at most",
 }
 
 
@@ -45,10 +56,12 @@ class Problem:
     declaration: Callable[..., None]
     names: np.ndarray
     """A unit's name decides its random numbers, so its result does not depend on its place."""
-    units: Arrays
+    units: dict[str, Any]
     shared: dict[str, Any]
     start: Arrays = field(default_factory=dict)
     """Starting values of latent sites, a row per unit."""
+    updates: Callable[..., Any] | None = None
+    """Hand-written steps, for the backends that need them; see `countzoo.updates`."""
 
 
 @dataclass(frozen=True)
@@ -116,6 +129,11 @@ class Model(Settings, Generic[State]):
     python_only: ClassVar[bool] = False
     """Whether it has options that a config cannot express."""
 
+    @property
+    def needs_counts(self) -> bool:
+        """Whether readings that are not counts are refused as soon as they are read."""
+        return True
+
     @abstractmethod
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         """Check the data and estimate what the units share. `bayesian` is the backend's."""
@@ -131,11 +149,11 @@ class Model(Settings, Generic[State]):
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         """The draws of the units in `rows` in the user's terms, beside their data."""
 
-    def estimates(self, state: State) -> dict[str, pd.DataFrame]:
-        """What `prepare` estimated, as labelled tables."""
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """What was estimated beyond the results, as labelled tables."""
         return {}
 
-    def plots(self, state: State, results: pd.DataFrame) -> Iterator[Plot]:
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         """The report's plots."""
         return iter(())
 
@@ -163,6 +181,14 @@ class Backend(Settings):
 
     @abstractmethod
     def fit(self, problem: Problem) -> Posterior: ...
+
+    @abstractmethod
+    def probabilities(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
+        """Of each discrete latent's values, for the units in `rows`: at the mode, or averaged over draws."""
+
+    @abstractmethod
+    def log_likelihood(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
+        """Of each observation under the given draws of the units in `rows`, discrete latents summed out."""
 
     def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
         """Draws for the units in `rows`."""

@@ -43,7 +43,13 @@ def run_config(
         with timed("read"):
             checksums = _checksums([path, *config.inputs().values()])
             files = config.data
-            data = read(files.counts, files.samples, files.features, layer=files.layer)
+            data = read(
+                files.counts,
+                files.samples,
+                files.features,
+                layer=files.layer,
+                any_numbers=not config.model.needs_counts,
+            )
         fit = api.fit(config.model, data, config.backend.name, **config.backend.stored_options())
     timings |= fit.timings
 

@@ -16,8 +16,8 @@ _LARGEST_COUNT = 2.0**53  # beyond it, float64 skips whole numbers
 _RAW_COUNTS = "The models need raw counts, not normalised or transformed values (in an AnnData, see `layer`)."
 
 
-def check_counts(data: "AnnData", source: str = "the data") -> None:
-    """Refuse anything but non-negative whole numbers with unique ids. Sparse counts stay sparse."""
+def check_counts(data: "AnnData", source: str = "the data", *, any_numbers: bool = False) -> None:
+    """Refuse anything but counts, or else finite numbers, with unique ids. Sparse counts stay sparse."""
     matrix = data.X
     if matrix is None:
         raise InputError(
@@ -51,6 +51,9 @@ def check_counts(data: "AnnData", source: str = "the data") -> None:
     if values.dtype.kind == "f":
         refuse(np.isnan(values), "missing", "Fill it in (0 if there were no reads), or remove the gene.")
         refuse(np.isinf(values), "infinite", _RAW_COUNTS)
+    if any_numbers:
+        return
+    if values.dtype.kind == "f":
         refuse(values != np.floor(values), "not a whole number", f"{_RAW_COUNTS} Round estimated counts.")
     refuse(values < 0, "negative", _RAW_COUNTS)
     refuse(values > np.float64(_LARGEST_COUNT), "too large for a count", _RAW_COUNTS)
@@ -93,12 +96,16 @@ def sample_column(samples: pd.DataFrame, name: str) -> pd.Series:
 
 def positive_column(samples: pd.DataFrame, name: str) -> np.ndarray:
     """A sample column of sizes, as floats."""
+    return numeric_column(samples, name, positive=True)
+
+
+def numeric_column(samples: pd.DataFrame, name: str, *, positive: bool = False) -> np.ndarray:
     column = sample_column(samples, name)
     values = pd.to_numeric(column.astype(object), errors="coerce").to_numpy(dtype=float)
-    bad = ~(np.isfinite(values) & (values > 0)) | (column.dtype.kind == "b")
+    bad = ~np.isfinite(values) | (positive & (values <= 0)) | (column.dtype.kind == "b")
     if bad.any():
         raise InputError(
-            f"The column {name!r} must hold positive numbers, but has {listed(column[bad].unique(), 3)} for "
-            f"the samples {listed(samples.index[bad])}. Correct the values, or remove those samples."
+            f"The column {name!r} must hold {'positive ' * positive}numbers, but has {listed(column[bad].unique(), 3)} "
+            f"for the samples {listed(samples.index[bad])}. Correct the values, or remove those samples."
         )
     return values

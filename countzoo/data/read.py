@@ -1,5 +1,6 @@
 """Counts and their sheets, from files or memory, as one checked AnnData."""
 
+from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 
@@ -9,6 +10,7 @@ from anndata import AnnData, read_h5ad
 
 from countzoo.data.cell_ranger import read_cell_ranger
 from countzoo.data.counts import check_counts
+from countzoo.data.multimodal import join_modalities, read_h5mu
 from countzoo.data.sheets import matched_sheet
 from countzoo.data.tables import TableSource, describe, read_numbers
 from countzoo.errors import InputError, listed, reading, unknown, warn
@@ -27,15 +29,17 @@ def read(
     features: TableSource | None = None,
     *,
     layer: str | None = None,
+    any_numbers: bool = False,
 ) -> AnnData:
     """Read and check counts, and attach their sheets by id.
 
     Args:
-        counts: A delimited file or DataFrame with features in rows, an .h5ad file or AnnData, or a
-            Cell Ranger folder. An object passed in is never changed.
+        counts: A delimited file or DataFrame with features in rows, an .h5ad file or AnnData, an .h5mu
+            file or MuData, or a Cell Ranger folder. An object passed in is never changed.
         samples: A file or DataFrame whose first column (or index) holds the sample ids.
         features: The same for features.
         layer: The AnnData layer that holds the raw counts, if X does not.
+        any_numbers: Accept readings that are not counts, for a Gaussian family.
 
     Returns:
         Samples x features, in the order of `counts`.
@@ -50,7 +54,7 @@ def read(
             raise unknown(f"layer of {name}", layer, data.layers)
         data.X = None  # or the layer would be cast to the type of X
         data.X = data.layers[layer]
-    check_counts(data, name)
+    check_counts(data, name, any_numbers=any_numbers)
     if samples is not None:
         data.obs = _joined(data.obs, matched_sheet(samples, data.obs_names, data.var_names, "sample", name))
     if features is not None:
@@ -61,12 +65,16 @@ def read(
 def _load(counts: TableSource | AnnData, name: str, samples_named: bool) -> AnnData:
     if isinstance(counts, AnnData):
         return counts.to_memory() if counts.isbacked else counts.copy()
+    if isinstance(getattr(counts, "mod", None), Mapping):
+        return join_modalities(counts.mod, counts.obs, name)  # type: ignore[union-attr]
     if isinstance(counts, str | PathLike):
         path = Path(counts)
         if path.is_dir():
             return read_cell_ranger(path)
         if path.suffix.lower() == ".h5ad":
             return _read_h5ad(path)
+        if path.suffix.lower() == ".h5mu":
+            return read_h5mu(path)
         if ".mtx" in path.suffixes:
             raise InputError(f"{path} holds no ids. Give its folder, with the features and barcodes.")
     elif not isinstance(counts, pd.DataFrame):

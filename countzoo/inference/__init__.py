@@ -9,5 +9,8 @@ BACKENDS = Registry(
         "laplace": "laplace.Laplace",
         "svi": "svi.SVI",
         "nuts": "nuts.NUTS",
+        "em": "em.EM",
+        "gibbs": "gibbs.Gibbs",
+        "mcem": "mcem.MCEM",
     },
 )

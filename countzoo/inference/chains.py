@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from countzoo.inference.density import Density
-from countzoo.inference.trajectory import Point, Trajectory, begin, extend, select
-from countzoo.numerics.chunks import Tree, any_in_block
+from countzoo.inference.trajectory import Point, Trajectory, begin, extend
+from countzoo.numerics.chunks import Tree, any_in_block, select
 from countzoo.numerics.linalg import inverse_root
 from countzoo.numerics.noise import normal, substream, uniform
 

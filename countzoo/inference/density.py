@@ -13,8 +13,11 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from countzoo.errors import InputError
+from countzoo.inference import enumeration
 from countzoo.numerics.chunks import Tree
 from countzoo.protocol import Problem
+
+Sites = dict[str, jax.Array]
 
 
 def kernel_inputs(problem: Problem, seed: int, **constants: Any) -> tuple[Tree, Tree]:
@@ -22,51 +25,88 @@ def kernel_inputs(problem: Problem, seed: int, **constants: Any) -> tuple[Tree, 
     digests = (hashlib.blake2b(f"{seed}:{name}".encode(), digest_size=8).digest() for name in problem.names)
     streams = np.frombuffer(b"".join(digests), "<u8")
     units = {"data": problem.units, "start": problem.start, "stream": streams}
-    return units, {"declaration": problem.declaration, "data": problem.shared, **constants}
+    code = {"declaration": problem.declaration, "updates": problem.updates}
+    return units, {**code, "data": problem.shared, **constants}
 
 
 class Density:
-    """The density of one unit. Build it inside a kernel, from the kernel's two arguments."""
+    """The density of one unit's continuous sites; discrete latents are summed out by enumeration.
+
+    Build it inside a kernel, from the kernel's two arguments.
+    """
 
     def __init__(self, unit: Tree, shared: Tree) -> None:
         self._declaration: Callable[..., None] = shared["declaration"]
+        self._updates: Callable[..., Any] = shared["updates"]
         self._arguments = {**unit["data"], **shared["data"]}
-        self.start, self._unravel = ravel_pytree(self._unconstrained_start(unit["start"]))
+        self._discrete: Sites = {}
+        start: Sites = {}
+
+        def choose(site: dict[str, Any]) -> jax.Array | None:
+            return self._starting_value(site, unit["start"], start)
+
+        self._trace = handlers.trace(handlers.substitute(self._run, substitute_fn=choose)).get_trace()
+        if not start:
+            raise InputError("The declaration has nothing to estimate: give it a sample site without obs=.")
+        self.start, self._unravel = ravel_pytree(start)
+        self.latent = tuple(start)
 
     def potential(self, position: jax.Array) -> jax.Array:
         """Minus the log joint density, Jacobians included."""
-        return potential_energy(self._declaration, (), self._arguments, self._unravel(position))
+        model = enumeration.enumerated(self._run, self._trace) if self._discrete else self._run
+        return potential_energy(model, (), {}, self._unravel(position), enum=bool(self._discrete))
 
-    def sites(self, position: jax.Array) -> dict[str, jax.Array]:
-        """The latent and deterministic sites, on their own scales."""
-        latent = self._unravel(position)
-        return constrain_fn(self._declaration, (), self._arguments, latent, return_deterministic=True)
+    def sites(self, position: jax.Array) -> Sites:
+        """The continuous latent and deterministic sites, on their own scales."""
+        model = handlers.condition(self._run, self._discrete)
+        return constrain_fn(model, (), {}, self._unravel(position), return_deterministic=True)
 
-    def stored_sites(self, positions: jax.Array) -> dict[str, jax.Array]:
+    def stored_sites(self, positions: jax.Array) -> Sites:
         """`sites` for chains x draws of positions; in float32, whose rounding no Monte Carlo run can see."""
         sites = jax.vmap(jax.vmap(self.sites))(positions)
         return {name: draws.astype(jnp.float32) for name, draws in sites.items()}
 
-    def _unconstrained_start(self, given: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        start = {}
+    def updates(self) -> Any:
+        """The model's hand-written steps for this unit; see `countzoo.updates`."""
+        return self._updates(**self._arguments)
 
-        def choose(site: dict[str, Any]) -> jax.Array | None:
-            if site["type"] == "param":
-                raise InputError(
-                    f"Site {site['name']!r} is a numpyro.param, which would stay at its initial value. "
-                    "Make it a sample site with a prior."
-                )
-            if site["type"] != "sample" or site["is_observed"]:
-                return None
-            name, distribution = site["name"], site["fn"]
-            if distribution.support.is_discrete:
-                raise InputError(f"Site {name!r} is a discrete latent ({type(distribution).__name__}).")
+    def discrete_probabilities(self, sites: Sites) -> Sites:
+        """Each discrete latent's distribution given the data and the continuous sites."""
+        if not self._discrete:
+            raise InputError("This model has no discrete latent site, so there are no probabilities to give.")
+        return enumeration.probabilities(self._given(sites), self._trace)
+
+    def log_likelihood(self, sites: Sites) -> Sites:
+        """Of each observation given the continuous sites."""
+        return enumeration.pointwise_log_likelihood(self._given(sites), self._trace)
+
+    def _run(self) -> None:
+        self._declaration(**self._arguments)
+
+    def _given(self, sites: Sites) -> Callable[[], None]:
+        return handlers.substitute(self._run, {name: sites[name].astype(float) for name in self.latent})
+
+    def _starting_value(self, site: dict[str, Any], given: Sites, start: Sites) -> jax.Array | None:
+        """Also notes a continuous site's unconstrained value in `start`."""
+        name, distribution = site["name"], site.get("fn")
+        if site["type"] == "param":
+            raise InputError(
+                f"Site {name!r} is a numpyro.param, which would stay at its initial value. "
+                "Make it a sample site with a prior."
+            )
+        if site["type"] != "sample" or site["is_observed"]:
+            return None
+        shape = distribution.shape(site["kwargs"]["sample_shape"])
+        if not distribution.support.is_discrete:
             transform = biject_to(distribution.support)
-            shape = transform.inverse_shape(distribution.shape(site["kwargs"]["sample_shape"]))
-            start[name] = transform.inv(given[name]) if name in given else jnp.zeros(shape)
+            start[name] = (
+                transform.inv(given[name]) if name in given else jnp.zeros(transform.inverse_shape(shape))
+            )
             return transform(start[name])
-
-        handlers.substitute(self._declaration, substitute_fn=choose)(**self._arguments)
-        if not start:
-            raise InputError("The declaration has nothing to estimate: give it a sample site without obs=.")
-        return start
+        if not distribution.has_enumerate_support:
+            raise InputError(
+                f"Site {name!r} is a discrete latent ({type(distribution).__name__}) whose values cannot be "
+                "enumerated. Use one with a finite support, such as Bernoulli or Categorical."
+            )
+        self._discrete[name] = distribution.enumerate_support()[0]
+        return self._discrete[name]

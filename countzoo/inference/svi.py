@@ -10,12 +10,13 @@ from arviz_stats.base import array_stats
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from countzoo.errors import warn
+from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.laplace import starting_points
 from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.linalg import inverse_root, times
 from countzoo.numerics.noise import normal, substream
-from countzoo.protocol import Backend, Posterior, Problem
+from countzoo.protocol import Posterior, Problem
 
 _WINDOW = 50
 _TRUSTED_K = 0.7
@@ -28,7 +29,7 @@ _WIDEST_SPREAD = 1e6
 _LARGEST_SKEW = 100
 
 
-class SVI(Backend):
+class SVI(DeclarationBackend):
     """Stochastic variational inference with a normal guide on the unconstrained scale."""
 
     name: ClassVar[str] = "svi"

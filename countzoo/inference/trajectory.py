@@ -8,14 +8,14 @@ to grow the other way, the two ends are exchanged and time is reversed.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+from countzoo.numerics.chunks import select
 from countzoo.numerics.linalg import times
 
-T = TypeVar("T")
 _DIVERGENT_ENERGY = 1000.0
 
 
@@ -110,10 +110,6 @@ def extend(
         diverged,
         ended=failed | (doubled & finished),
     )
-
-
-def select(condition: jax.Array, when_true: T, when_false: T) -> T:
-    return jax.tree.map(lambda yes, no: jnp.where(condition, yes, no), when_true, when_false)
 
 
 def _leapfrog(

@@ -9,14 +9,16 @@ MODELS = Registry(
     __name__,
     {
         "nb_glm": "nb_glm.model.NBGLM",
+        "glm_eiv": "glm_eiv.model.GLMEIV",
         "custom": "custom.Custom",
     },
 )
 
-__all__ = ["NBGLM", "Custom"]
+__all__ = ["GLMEIV", "NBGLM", "Custom"]
 
 if TYPE_CHECKING:
     from countzoo.models.custom import Custom
+    from countzoo.models.glm_eiv.model import GLMEIV
     from countzoo.models.nb_glm.model import NBGLM
 
 

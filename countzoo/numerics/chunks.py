@@ -64,7 +64,7 @@ def map_units(
 
     Args:
         kernel: A JAX function of one unit. Programs are kept by its identity, so pass no closure.
-        units: Arrays whose first axis is the unit.
+        units: Arrays whose first axis is the unit, or objects that become such a block at a time.
         shared: What all units see. Leaves that are not NumPy values are compile-time constants.
         widest: The most units in a block. A block waits for its slowest unit, so long kernels ask for few.
         effort: How long each unit is expected to take, so that like ones can share a block.
@@ -79,7 +79,8 @@ def map_units(
 
     def block_at(start: int) -> Tree:
         # The last block is filled with repeats of the last unit.
-        return take(units, order[np.minimum(np.arange(start, start + width), total - 1)])
+        rows = order[np.minimum(np.arange(start, start + width), total - 1)]
+        return jax.tree.map(np.asarray, take(units, rows))
 
     def run_block(start: int) -> Tree:
         output = jax.tree.map(lambda leaf: np.asarray(leaf)[: total - start], program(block_at(start)))
@@ -112,6 +113,11 @@ def any_in_block(flag: jax.Array) -> jax.Array:
     place, where a loop on the unit's own flag would copy all of it at every step.
     """
     return jax.lax.pmax(flag.astype(np.int32), _BLOCK_AXIS) > 0
+
+
+def select(condition: jax.Array, when_true: Tree, when_false: Tree) -> Tree:
+    """Inside a kernel: one of two trees."""
+    return jax.tree.map(lambda yes, no: jax.numpy.where(condition, yes, no), when_true, when_false)
 
 
 def count_units(units: Tree) -> int:

@@ -49,6 +49,13 @@ def autodiff(objective: Callable[[jax.Array], jax.Array]) -> Derivatives:
     return derivatives
 
 
+def newton_step(gradient: jax.Array, hessian: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The step, its length in standard errors and the inverse Hessian's root; NaN unless that is definite."""
+    root = inverse_root(hessian)
+    whitened = times(root.T, gradient)
+    return -times(root, whitened), jnp.sqrt(times(whitened, whitened)), root
+
+
 def minimise(
     derivatives: Derivatives,
     start: jax.Array,
@@ -81,12 +88,11 @@ def minimise(
         radius = jnp.where(accept, jnp.maximum(search.radius, 2 * taken), taken / 4)
 
         scale = jnp.abs(diagonal(hessian))
-        root = inverse_root(hessian + identity * search.damping * (scale + 1e-6 * (1 + scale.max())))
-        whitened = times(root.T, gradient)
-        direction = -times(root, whitened)
+        damped = hessian + identity * search.damping * (scale + 1e-6 * (1 + scale.max()))
+        direction, distance, root = newton_step(gradient, damped)
         definite = jnp.isfinite(direction.sum())
         step = jnp.where(definite, direction * jnp.minimum(1, radius / jnp.abs(direction).max()), 0)
-        converged = (search.damping == 0) & ((whitened**2).sum() < tolerance) & jnp.isfinite(value)
+        converged = (search.damping == 0) & (distance**2 < tolerance) & jnp.isfinite(value)
 
         eased = jnp.where(search.damping > _FIRST_DAMPING, search.damping / 4, 0)
         damping = jnp.where(definite, eased, jnp.maximum(16 * search.damping, _FIRST_DAMPING))

@@ -26,5 +26,10 @@ def uniform(stream: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
     return ((bits >> 12).astype(jnp.int64) + 0.5) * 2.0**-52
 
 
+def as_key(stream: jax.Array) -> jax.Array:
+    """A key for the distributions that only `jax.random` has."""
+    return jax.random.wrap_key_data(jax.lax.bitcast_convert_type(stream, jnp.uint32), impl="threefry2x32")
+
+
 def normal(stream: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
     return math.sqrt(2) * jax.lax.erf_inv(2 * uniform(stream, shape) - 1)

@@ -13,11 +13,18 @@ from countzoo.protocol import Arrays, Backend, Model, Posterior
 
 
 def to_datatree(
-    model: Model, backend: Backend, state: Any, posterior: Posterior, features: str | Iterable[str] | None
+    model: Model,
+    backend: Backend,
+    state: Any,
+    posterior: Posterior,
+    features: str | Iterable[str] | None,
+    log_likelihood: bool,
+    probabilities: bool,
 ) -> xr.DataTree:
     problem = model.problem(state)
     rows = _rows(problem.names, features)
-    labelled = model.label(state, backend.draws(problem, posterior, rows), rows)
+    draws = backend.draws(problem, posterior, rows)
+    labelled = model.label(state, draws, rows)
     attributes = {
         "inference_library": "countzoo",
         "inference_library_version": __version__,
@@ -46,6 +53,10 @@ def to_datatree(
     if posterior.sample_stats:
         stats = {name: values[rows] for name, values in posterior.sample_stats.items()}
         groups["sample_stats"] = group(stats, ("chain", "draw"))
+    if log_likelihood:
+        groups["log_likelihood"] = group(backend.log_likelihood(problem, draws, rows), ("chain", "draw"))
+    if probabilities:
+        groups["probabilities"] = group(backend.probabilities(problem, posterior, rows), ())
     return xr.DataTree.from_dict(groups)
 
 

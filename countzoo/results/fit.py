@@ -49,20 +49,37 @@ class Fit:
         return changed.summarise(self._state, self._posterior)
 
     def estimates(self) -> dict[str, pd.DataFrame]:
-        """What was estimated before the units were fitted, as tables by name: size factors, weights, ..."""
-        return self.model.estimates(self._state)
+        """What was estimated beyond the results, as tables by name: size factors, weights, ..."""
+        return self.model.estimates(self._state, self._posterior, self._results)
 
-    def to_arviz(self, features: str | Iterable[str] | None = None) -> DataTree:
-        """Draws, sampler statistics and data with labelled dimensions, for all or chosen features."""
+    def to_arviz(
+        self,
+        features: str | Iterable[str] | None = None,
+        *,
+        log_likelihood: bool = False,
+        probabilities: bool = False,
+    ) -> DataTree:
+        """Draws, sampler statistics and data with labelled dimensions, for all or chosen features.
+
+        Args:
+            features: Ids; for `glm_eiv`, pairs as "gene:target".
+            log_likelihood: Add each observation's log-likelihood under each draw, with discrete latents
+                summed out. It takes 8 bytes for each draw, feature and observation.
+            probabilities: Add a group with the posterior probabilities of the discrete latents' values.
+        """
         from countzoo.results.arviz import to_datatree
 
-        return to_datatree(self.model, self.backend, self._state, self._posterior, features)
+        return to_datatree(
+            self.model, self.backend, self._state, self._posterior, features, log_likelihood, probabilities
+        )
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a self-contained HTML report."""
         from countzoo.results.report import write_report
 
-        write_report(path, self, self.model.plots(self._state, self._results), overwrite=overwrite)
+        write_report(
+            path, self, self.model.plots(self._state, self._posterior, self._results), overwrite=overwrite
+        )
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Store the whole fit in one file, which `countzoo.load` opens."""

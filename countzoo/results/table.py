@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from countzoo.protocol import FILTERED, NOT_CONVERGED, OK, Arrays, Posterior
+from countzoo.protocol import FILTERED, NOT_CONVERGED, OK, USABLE, Arrays, Posterior
 from countzoo.results.error_rates import benjamini_hochberg, expected_false_share
 
 LOG2 = math.log(2)
@@ -48,20 +48,24 @@ def results_table(
         features: Every id of the input.
         fitted: Which of them are the posterior's units.
         posterior: Gives each unit's diagnostics, and whether it converged.
-        estimates: Columns with a value per unit, which are withheld from a unit that did not converge.
-            One of them may be `status`.
+        estimates: Columns with a value per unit, which are withheld unless its status is a usable one.
+            One of them may be `status`. `fdr` comes from `p_value`, else `prob_null`, else `tail`: the
+            smaller tail of a posterior whose prior is flat, which is not kept as a column.
         contrast: The `contrast` column.
         descriptions: Columns with a value per unit that hold whether or not it converged.
         unfitted: The status of the other features.
     """
-    status = np.where(posterior.converged, estimates.get("status", OK), NOT_CONVERGED)
+    status = np.broadcast_to(estimates.get("status", OK), posterior.converged.shape)
+    status = np.where(np.isin(status, USABLE) & ~posterior.converged, NOT_CONVERGED, status)
     columns = dict.fromkeys(EFFECT_COLUMNS, np.full(len(status), np.nan))
     for name in [name for name in estimates if name != "status"]:
-        columns[name] = np.where(status == NOT_CONVERGED, np.nan, estimates[name])
+        columns[name] = np.where(np.isin(status, USABLE), estimates[name], np.nan)
     if "p_value" in estimates:
         columns["fdr"] = benjamini_hochberg(columns["p_value"])
     elif "prob_null" in estimates:
         columns["fdr"] = expected_false_share(columns["prob_null"])
+    elif "tail" in estimates:
+        columns["fdr"] = benjamini_hochberg(np.minimum(2 * columns.pop("tail"), 1))
 
     columns |= (descriptions or {}) | posterior.diagnostics
     table = pd.DataFrame(columns, index=np.flatnonzero(fitted)).reindex(range(len(features)))

@@ -1,8 +1,11 @@
 import jax
 import mpmath
 import numpy as np
+import pytest
 
 from countzoo.numerics.special import log, stirling_error
+
+pytestmark = pytest.mark.usefixtures("float64")
 
 
 def test_log_is_within_two_units_in_the_last_place():

@@ -187,7 +187,7 @@ class NBGLM(Model[State]):
             },
         )
 
-    def estimates(self, state: State) -> dict[str, pd.DataFrame]:
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         features = pd.Index(state.features[state.tested], name="feature")
         samples = pd.Index(state.samples, name="sample")
         genes, dispersions = state.genes, state.dispersions
@@ -212,8 +212,8 @@ class NBGLM(Model[State]):
             )
         return tables
 
-    def plots(self, state: State, results: pd.DataFrame) -> Iterator[Plot]:
-        return plots.report_plots(results, self.estimates(state)["dispersions"])
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        return plots.report_plots(results, self.estimates(state, posterior, results)["dispersions"])
 
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:

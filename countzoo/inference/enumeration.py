@@ -1,0 +1,93 @@
+"""Discrete latent sites: summed out by NumPyro's enumeration, and afterwards recovered as probabilities.
+
+Each function takes a model without arguments, and an ordinary trace of it from which to learn its structure.
+"""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from numpyro import handlers
+from numpyro.primitives import Messenger
+
+from countzoo.errors import InputError, listed
+
+Model = Callable[[], None]
+Trace = dict[str, dict[str, Any]]
+
+
+def enumerated(model: Model, trace: Trace) -> Model:
+    """The model with each discrete latent's values along a new axis, left of all plates."""
+    return _funsor().enum(_funsor().config_enumerate(model), first_available_dim=-1 - _plate_depth(trace))
+
+
+def probabilities(model: Model, trace: Trace) -> dict[str, jax.Array]:
+    """Each discrete site's marginal distribution, with its values along a last axis.
+
+    Adding t to the log density wherever a site takes one value gives a log evidence whose slope in t, at
+    zero, is that value's probability. So one gradient gives them all, however the sites depend on each other.
+    """
+
+    def log_evidence(tilts: dict[str, jax.Array]) -> jax.Array:
+        return _funsor().log_density(enumerated(_Tilted(model, tilts), trace), (), {}, {})[0]
+
+    supports = {name: site["fn"].enumerate_support() for name, site in _discrete_latents(trace).items()}
+    return jax.grad(log_evidence)({name: jnp.zeros((*s.shape[1:], len(s))) for name, s in supports.items()})
+
+
+def pointwise_log_likelihood(model: Model, trace: Trace) -> dict[str, jax.Array]:
+    """Each observed site's log density, unscaled.
+
+    Sites that share an observation's discrete latent are not independent once it is summed out, so they
+    give one array, named "gene_guide" for the sites "gene" and "guide".
+    """
+    discrete = _discrete_latents(trace)
+    observed = [name for name, site in trace.items() if site["type"] == "sample" and site["is_observed"]]
+    if len({tuple(trace[name]["cond_indep_stack"]) for name in [*discrete, *observed]}) > 1 and discrete:
+        raise InputError(
+            f"A pointwise log-likelihood needs {listed([*discrete, *observed])} to lie in the same plates."
+        )
+    if discrete:
+        with _funsor().plate_to_enum_plate():
+            sites = _funsor().trace(enumerated(model, trace)).get_trace()
+    else:
+        sites = handlers.trace(model).get_trace()
+    terms = {name: sites[name]["fn"].log_prob(sites[name]["value"]) for name in [*discrete, *observed]}
+    if not discrete:
+        return terms
+    joint = sum(terms.values(), jnp.zeros(()))
+    return {"_".join(observed): jax.nn.logsumexp(joint, axis=tuple(range(joint.ndim - _plate_depth(trace))))}
+
+
+class _Tilted(Messenger):
+    def __init__(self, model: Model, tilts: dict[str, jax.Array]) -> None:
+        self._tilts = tilts
+        super().__init__(model)
+
+    def postprocess_message(self, site: dict[str, Any]) -> None:
+        if site["type"] == "sample" and site["name"] in self._tilts:
+            support = site["fn"].enumerate_support(expand=False).ravel()
+            tilt = jnp.where(site["value"][..., None] == support, self._tilts[site["name"]], 0).sum(-1)
+            numpyro.factor(f"_tilt_{site['name']}", tilt)
+
+
+def _discrete_latents(trace: Trace) -> Trace:
+    return {
+        name: site
+        for name, site in trace.items()
+        if site["type"] == "sample" and not site["is_observed"] and site["fn"].support.is_discrete
+    }
+
+
+def _plate_depth(trace: Trace) -> int:
+    return max(
+        (-plate.dim for site in trace.values() for plate in site.get("cond_indep_stack", ())), default=0
+    )
+
+
+def _funsor() -> Any:
+    # Imported on first use: a model without discrete latents need not wait for it.
+    return importlib.import_module("numpyro.contrib.funsor")

@@ -1,0 +1,1 @@
+"""Single-cell CRISPR screens by an errors-in-variables GLM. `declaration.py` has the model itself."""

@@ -1,0 +1,75 @@
+"""One gene-target pair of GLM-EIV. For each cell i,
+
+    perturbed_i ~ Bernoulli(pi)
+    gene_i  ~ family(offset_i + x_i' gene_coef  + gene_effect  * perturbed_i)
+    guide_i ~ family(offset_i + x_i' guide_coef + guide_effect * perturbed_i)        with background reads
+    guide_i ~ family(offset_i + x_i' guide_coef) if perturbed_i, else 0              when zero-inflated
+
+A response's effect is the last of its coefficients. With background reads the two groups could exchange
+their labels, so pi is at most 1/2. The priors are weak; `vagueness` widens them until they are flat.
+"""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from numpyro.distributions import Bernoulli, Distribution, Logistic, Normal
+
+from countzoo.models.glm_eiv.families import Family, Gated
+
+FLAT = 500.0
+"""The vagueness of the likelihood backends."""
+LOG_DISPERSION_SD = 3.0
+
+Readings = dict[str, jax.Array]
+"""One response's `values`, the `coef_sd` of its prior, and its `dispersion` or that prior's median."""
+
+
+@dataclass(frozen=True)
+class Form:
+    """How a response is modelled."""
+
+    family: Family
+    free_dispersion: bool
+    zero_inflated: bool = False
+
+    @property
+    def largest_pi(self) -> float:
+        return 1.0 if self.zero_inflated else 0.5
+
+
+def pair(
+    gene: Readings,
+    guide: Readings,
+    forms: dict[str, Form],
+    offsets: dict[str, jax.Array],
+    covariates: jax.Array,
+    vagueness: jax.Array,
+) -> None:
+    """`covariates` is coefficients x cells."""
+
+    def parameters(name: str, readings: Readings) -> tuple[jax.Array, jax.Array]:
+        size = len(covariates) + (not forms[name].zero_inflated)
+        coef = numpyro.sample(
+            f"{name}_coef", Normal(jnp.zeros(size), vagueness * readings["coef_sd"]).to_event(1)
+        )
+        if not forms[name].free_dispersion:
+            return coef, readings["dispersion"]
+        prior = Normal(jnp.log(readings["dispersion"]), vagueness * LOG_DISPERSION_SD)
+        return coef, jnp.exp(numpyro.sample(f"{name}_log_dispersion", prior))
+
+    def response(name: str, coef: jax.Array, dispersion: jax.Array, perturbed: jax.Array) -> Distribution:
+        family, eta = forms[name].family, offsets[name] + coef[: len(covariates)] @ covariates
+        if forms[name].zero_inflated:
+            return Gated(family.distribution(eta, dispersion), perturbed)
+        return family.distribution(eta + coef[-1] * perturbed, dispersion)
+
+    # At a vagueness of 1, pi is uniform.
+    pi_logit = numpyro.sample("pi_logit", Logistic(0, vagueness))
+    pi = numpyro.deterministic("pi", forms["guide"].largest_pi * jax.nn.sigmoid(pi_logit))
+    gene_parameters, guide_parameters = parameters("gene", gene), parameters("guide", guide)
+    with numpyro.plate("cell", covariates.shape[1]):
+        perturbed = numpyro.sample("perturbed", Bernoulli(pi), infer={"enumerate": "parallel"})
+        numpyro.sample("gene", response("gene", *gene_parameters, perturbed), obs=gene["values"])
+        numpyro.sample("guide", response("guide", *guide_parameters, perturbed), obs=guide["values"])

@@ -1,0 +1,111 @@
+"""The distributions that a gene's or a guide's readings may have.
+
+`eta` is the linear predictor: the log mean of counts, or the mean of a Gaussian. A density is split into a
+`misfit` that depends on eta and a `remainder` that does not, so that loops can leave the second out.
+"""
+
+import math
+from abc import ABC, abstractmethod
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro import distributions
+
+from countzoo.numerics.negative_binomial import NegativeBinomial, half_deviance, saturated_log_prob
+
+
+class Family(ABC):
+    has_dispersion = True
+
+    @abstractmethod
+    def distribution(self, eta: Array, dispersion: Array) -> distributions.Distribution: ...
+
+    @abstractmethod
+    def misfit(self, y: Array, eta: Array, dispersion: Array) -> Array: ...
+
+    @abstractmethod
+    def remainder(self, y: Array, dispersion: Array) -> Array:
+        """Minus the log density is `misfit + remainder`."""
+
+    @abstractmethod
+    def shift(self, y: Array, eta: Array, weights: Array) -> Array:
+        """The constant to add to eta, in closed form. For the negative binomial it is only a start."""
+
+    @abstractmethod
+    def moment_dispersion(self, y: Array, eta: Array, weights: Array) -> Array: ...
+
+
+class Poisson(Family):
+    has_dispersion = False
+
+    def distribution(self, eta: Array, dispersion: Array) -> distributions.Distribution:
+        return distributions.Poisson(jnp.exp(eta), validate_args=False)
+
+    def misfit(self, y: Array, eta: Array, dispersion: Array) -> Array:
+        return jnp.exp(eta) - y * eta
+
+    def remainder(self, y: Array, dispersion: Array) -> Array:
+        return jax.scipy.special.gammaln(y + 1)
+
+    def shift(self, y: Array, eta: Array, weights: Array) -> Array:
+        # A hundredth of a read keeps a group of zeros finite.
+        return jnp.log(((weights * y).sum(-1) + 0.01) / (weights * jnp.exp(eta)).sum(-1))
+
+    def moment_dispersion(self, y: Array, eta: Array, weights: Array) -> Array:
+        mean = jnp.exp(eta)
+        return jnp.maximum((weights * ((y - mean) ** 2 - mean)).sum() / (weights * mean**2).sum(), 1e-3)
+
+
+class NB(Poisson):
+    """The variance is mean + dispersion * mean^2."""
+
+    has_dispersion = True
+
+    def distribution(self, eta: Array, dispersion: Array) -> distributions.Distribution:
+        return NegativeBinomial(eta, dispersion)
+
+    def misfit(self, y: Array, eta: Array, dispersion: Array) -> Array:
+        return half_deviance(y, eta, dispersion)
+
+    def remainder(self, y: Array, dispersion: Array) -> Array:
+        return -saturated_log_prob(y, dispersion)
+
+
+class Gaussian(Family):
+    """The dispersion is the variance."""
+
+    def distribution(self, eta: Array, dispersion: Array) -> distributions.Distribution:
+        return distributions.Normal(eta, jnp.sqrt(dispersion), validate_args=False)
+
+    def misfit(self, y: Array, eta: Array, dispersion: Array) -> Array:
+        return (y - eta) ** 2 / (2 * dispersion)
+
+    def remainder(self, y: Array, dispersion: Array) -> Array:
+        return jnp.broadcast_to(jnp.log(2 * math.pi * dispersion) / 2, y.shape)
+
+    def shift(self, y: Array, eta: Array, weights: Array) -> Array:
+        return (weights * (y - eta)).sum(-1) / weights.sum(-1)
+
+    def moment_dispersion(self, y: Array, eta: Array, weights: Array) -> Array:
+        return (weights * (y - eta) ** 2).sum() / weights.sum()
+
+
+FAMILIES: dict[str, Family] = {"poisson": Poisson(), "nb": NB(), "gaussian": Gaussian()}
+
+
+class Gated(distributions.Distribution):
+    """Zero where the gate is shut, and `counts` where it is open."""
+
+    support = distributions.constraints.nonnegative_integer
+    pytree_data_fields = ("counts", "gate")
+
+    def __init__(self, counts: distributions.Distribution, gate: Array) -> None:
+        self.counts, self.gate = counts, gate
+        super().__init__(jnp.broadcast_shapes(counts.batch_shape, gate.shape), validate_args=False)
+
+    def log_prob(self, value: Array, intermediates: list | None = None) -> Array:
+        return jnp.where(self.gate > 0, self.counts.log_prob(value), jnp.where(value > 0, -jnp.inf, 0))
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.gate * self.counts.expand(self.batch_shape).sample(key, sample_shape)

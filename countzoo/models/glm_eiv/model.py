@@ -1,0 +1,235 @@
+"""The options of `glm_eiv`, and its stages in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field, PositiveFloat, model_validator
+
+from countzoo.data.counts import check_counts, numeric_column, positive_column
+from countzoo.data.design import Design
+from countzoo.data.formula import build_design
+from countzoo.data.sparse_rows import SparseRows
+from countzoo.errors import InputError, warn
+from countzoo.models.glm_eiv import plots, tables
+from countzoo.models.glm_eiv.declaration import FLAT, Form, pair
+from countzoo.models.glm_eiv.families import FAMILIES
+from countzoo.models.glm_eiv.pilot import pilot, plain_glm
+from countzoo.models.glm_eiv.screen import Screen, read_screen
+from countzoo.models.glm_eiv.simulate import simulate
+from countzoo.models.glm_eiv.summary import summarise_pairs
+from countzoo.models.glm_eiv.updates import Pair
+from countzoo.numerics.chunks import map_units, take
+from countzoo.protocol import (
+    NO_GENE_COUNTS,
+    NO_GUIDE_COUNTS,
+    OK,
+    Arrays,
+    Labelled,
+    Model,
+    Plot,
+    Posterior,
+    Problem,
+    Simulation,
+)
+from countzoo.results.table import results_table
+
+FamilyName = Literal["nb", "poisson", "gaussian"]
+_RESPONSES = ("gene", "guide")
+
+
+@dataclass(frozen=True)
+class State:
+    cells: np.ndarray
+    screen: Screen
+    design: Design
+    offsets: Arrays
+    vagueness: float
+    status: np.ndarray
+    """Of every pair before the fit. Those that are "ok" have a row in the arrays below."""
+    readings: dict[str, Arrays]
+    plain_coef: Arrays
+    start: Arrays
+
+
+class GLMEIV(Model[State]):
+    """Single-cell CRISPR screens: a target's effect on a gene, not knowing which cells were perturbed."""
+
+    name: ClassVar[str] = "glm_eiv"
+    backends: ClassVar[tuple[str, ...]] = ("em", "laplace", "svi", "nuts", "gibbs", "mcem")
+    state_type: ClassVar[type] = State
+    summary_options: ClassVar[tuple[str, ...]] = ("cutoff",)
+    data_options: ClassVar[tuple[str, ...]] = ("guides", "pairs")
+
+    guides: Path | pd.DataFrame = Field(examples=["guides.csv"])
+    """A table with the columns grna and target. A target's guides are summed."""
+    pairs: Path | pd.DataFrame = Field(examples=["pairs.csv"])
+    """A table with the columns gene and target. In an optional column type, "negative_control" marks those."""
+    design: str = Field("~ 1", examples=["~ batch + p_mito"])
+    """A formula of the covariates, for gene and guide alike."""
+    gene_library_size: str | None = Field(None, examples=["gene_n_umis"])
+    """The sample column with each cell's total of gene UMIs. Its logarithm is an offset."""
+    guide_library_size: str | None = Field(None, examples=["grna_n_umis"])
+    """The same for guide UMIs."""
+    gene_offset: str | None = Field(None, examples=["gene_offset"])
+    """A sample column that is added to the gene's linear predictor as it stands."""
+    guide_offset: str | None = Field(None, examples=["guide_offset"])
+    """The same for the guide."""
+    gene_family: FamilyName = "nb"
+    """The gene's distribution: "nb", "poisson" or "gaussian"."""
+    guide_family: FamilyName = "poisson"
+    """The guide's distribution: "poisson", "nb" or "gaussian"."""
+    gene_dispersion: PositiveFloat | Literal["per_gene", "per_pair"] | None = Field(
+        None, examples=["per_pair"]
+    )
+    """1 / size for "nb", the variance for "gaussian": a number, "per_gene" (estimated once, ignoring the
+    perturbation; the default for "nb") or "per_pair" (with the other parameters; the default for "gaussian")."""
+    guide_dispersion: PositiveFloat | Literal["per_pair"] = "per_pair"
+    """The same for the guide: a number, or "per_pair"."""
+    guide_model: Literal["background", "zero_inflated"] = "background"
+    """Whether unperturbed cells have "background" guide reads, or none ("zero_inflated")."""
+    cutoff: float = 5.0
+    """The guide count from which the thresholding baseline calls a cell perturbed."""
+    assignments: bool = False
+    """Whether the estimates include a table of the cells that carry each target."""
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        if self.guide_model == "zero_inflated" and self.guide_family == "gaussian":
+            raise InputError('A zero-inflated guide needs counts: use guide_family = "poisson" or "nb".')
+        for name in _RESPONSES:
+            if self._option(name, "family") == "poisson" and isinstance(
+                self._option(name, "dispersion"), float
+            ):
+                raise InputError(
+                    f'A Poisson has no {name}_dispersion. Remove it, or set {name}_family = "nb".'
+                )
+        return self
+
+    @property
+    def needs_counts(self) -> bool:
+        return "gaussian" not in (self.gene_family, self.guide_family)
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        check_counts(data, any_numbers=not self.needs_counts)
+        design = build_design(self.design, data.obs)
+        if not np.allclose(design.matrix[:, 0], 1):
+            raise InputError(
+                f"The design {self.design!r} has no intercept, and glm_eiv needs one. Remove the 0 or -1."
+            )
+        offsets = {name: self._offset(name, data.obs) for name in _RESPONSES}
+        counted = [self._option(name, "family") != "gaussian" for name in _RESPONSES]
+        screen = read_screen(data, self.guides, self.pairs, counts=counted)
+        empty = [np.diff(rows.starts)[rows.rows] == 0 for rows in (screen.targets, screen.genes)]
+        status = np.select(empty, [NO_GUIDE_COUNTS, NO_GENE_COUNTS], OK)
+
+        readings, plain_coef = {}, {}
+        for name, rows in zip(_RESPONSES, (screen.genes, screen.targets), strict=True):
+            readings[name], plain_coef[name] = self._plain_glms(
+                name, rows[status == OK], offsets[name], design
+            )
+        cells, vagueness = data.obs_names.to_numpy(str), 1.0 if bayesian else FLAT
+        state = State(cells, screen, design, offsets, vagueness, status, readings, plain_coef, start={})
+        problem = self.problem(state)
+        units = {"data": problem.units, "coef": tuple(plain_coef.values())}
+        state.start.update(map_units(pilot, units, problem.shared, label="Pilot fits"))
+        return state
+
+    def problem(self, state: State) -> Problem:
+        fitted, screen = state.status == OK, state.screen
+        units = {
+            "gene": state.readings["gene"] | {"values": screen.genes[fitted]},
+            "guide": state.readings["guide"] | {"values": screen.targets[fitted]},
+        }
+        shared = {
+            "forms": {name: self._form(name) for name in _RESPONSES},
+            "offsets": state.offsets,
+            "covariates": np.ascontiguousarray(state.design.matrix.T),
+            "vagueness": np.float64(state.vagueness),
+        }
+        names = (screen.pairs["gene"] + ":" + screen.pairs["target"]).to_numpy(str)[fitted]
+        return Problem(pair, names, units, shared, state.start, updates=Pair)
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        gaussian = self.gene_family == "gaussian", self.guide_family == "gaussian"
+        problem, pairs = self.problem(state), state.screen.pairs
+        estimates, descriptions = summarise_pairs(
+            problem, posterior, state.plain_coef, self.cutoff, gaussian=gaussian
+        )
+        table = results_table(
+            pairs["gene"].to_numpy(),
+            state.status == OK,
+            posterior,
+            estimates,
+            contrast=pairs["target"].to_numpy(),
+            descriptions=descriptions,
+            unfitted=state.status,
+        )
+        return table.join(pairs.drop(columns=["gene", "target"]))
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        units = self.problem(state).units
+        observed = {name: np.asarray(units[name]["values"][rows]) for name in _RESPONSES}
+        dims = {name: ["cell"] for name in (*_RESPONSES, "gene_guide")} | {"perturbed": ["cell", "value"]}
+        dims |= {f"{name}_coef": ["coefficient"] for name in _RESPONSES}
+        coords = {"cell": state.cells, "coefficient": state.design.coefficients}
+        return Labelled(tables.in_user_terms(draws, state.design), observed, dims, coords)
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        problem, pairs = self.problem(state), results[state.status == OK]
+        found = {"parameters": tables.parameters(problem, posterior, pairs, state.design)}
+        if self.assignments:
+            found["assignments"] = tables.assignments(problem, posterior, pairs, state.cells)
+        return found
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        pairs = results[state.status == OK]
+        return plots.report_plots(
+            results, tables.guide_mixtures(self.problem(state), posterior, pairs), self.cutoff
+        )
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        return simulate(seed, features or 20, samples or 5000)
+
+    def _option(self, response: str, option: str) -> object:
+        return getattr(self, f"{response}_{option}")
+
+    def _form(self, name: str) -> Form:
+        family = str(self._option(name, "family"))
+        dispersion = self._option(name, "dispersion") or ("per_gene" if family == "nb" else "per_pair")
+        zero_inflated = name == "guide" and self.guide_model == "zero_inflated"
+        return Form(FAMILIES[family], family != "poisson" and dispersion == "per_pair", zero_inflated)
+
+    def _offset(self, name: str, cells: pd.DataFrame) -> np.ndarray:
+        size, offset = self._option(name, "library_size"), self._option(name, "offset")
+        if not size and not offset and self._option(name, "family") != "gaussian":
+            warn(
+                f"There is no {name}_library_size, so all cells are taken to be sequenced equally deeply. Deep "
+                f"cells would then look perturbed: name the sample column with each cell's total of {name} UMIs."
+            )
+        from_size = np.log(positive_column(cells, str(size))) if size else np.zeros(len(cells))
+        return from_size + (numeric_column(cells, str(offset)) if offset else 0)
+
+    def _plain_glms(
+        self, name: str, rows: SparseRows, offset: np.ndarray, design: Design
+    ) -> tuple[Arrays, np.ndarray]:
+        """Fitted once for each distinct gene or target, and returned for each pair."""
+        if not len(rows):
+            raise InputError(
+                "No pair has reads of both its gene and its guides. Check the tables and the counts."
+            )
+        family, given = self._option(name, "family"), self._option(name, "dispersion")
+        shared = {
+            "form": Form(FAMILIES[str(family)], family != "poisson" and not isinstance(given, float)),
+            "gaussian": family == "gaussian",
+            "dispersion": np.float64(given if isinstance(given, float) else 1),
+            "offset": offset,
+            "covariates": np.ascontiguousarray(design.matrix.T),
+        }
+        _, distinct, of_pair = np.unique(rows.rows, return_index=True, return_inverse=True)
+        return take(map_units(plain_glm, rows[distinct], shared, label=f"Fitting each {name}"), of_pair)

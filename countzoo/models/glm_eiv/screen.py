@@ -1,0 +1,108 @@
+"""A screen's tables and matrix, checked and reduced to the genes and targets that its pairs name."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from scipy import sparse
+
+from countzoo.data.counts import check_counts
+from countzoo.data.sparse_rows import SparseRows
+from countzoo.data.tables import TableSource, describe, read_table
+from countzoo.errors import InputError, listed, unknown
+
+_NAME_COLUMNS = ("name", "gene_symbols", "gene_ids")
+_CARRIED = ("gene_name", "type")
+
+
+@dataclass(frozen=True)
+class Screen:
+    pairs: pd.DataFrame
+    """`gene`, `target`, and the optional `gene_name` and `type`."""
+    genes: SparseRows
+    """A row for each pair, over the cells. Pairs with the same gene share its storage."""
+    targets: SparseRows
+    """The same for the sums of each target's guides."""
+
+
+def read_screen(data: AnnData, guides: TableSource, pairs: TableSource, *, counts: Sequence[bool]) -> Screen:
+    """`counts` says whether the genes and the guides must be counts."""
+    guide_table, guide_source = _table(guides, "the guides table", ["grna", "target"])
+    pair_table, pair_source = _table(pairs, "the pairs table", ["gene", "target"])
+
+    gene_columns = _locate(pair_table["gene"], data)
+    bad_gene, bad_target = gene_columns < 0, ~pair_table["target"].isin(guide_table["target"])
+    for bad, fault in (
+        (bad_gene, "genes that are not among the features, by id or by a unique name"),
+        (bad_target, f"targets that are not in {guide_source}"),
+    ):
+        if bad.any():
+            raise InputError(
+                f"{pair_source} has {fault}, in the pairs {_rows(pair_table[bad])}. Correct or remove them."
+            )
+
+    target_rows, targets = pd.factorize(pair_table["target"])
+    used = guide_table[guide_table["target"].isin(targets)]
+    guide_columns = _locate(used["grna"], data)
+    if (guide_columns < 0).any():
+        raise InputError(
+            f"{guide_source} has guides that are not among the features: {_rows(used[guide_columns < 0])}. Correct "
+            "or remove them. (Scanpy leaves guides out unless it reads with gex_only=False.)"
+        )
+    if len(both := np.flatnonzero(np.isin(gene_columns, guide_columns))):
+        raise InputError(
+            f"{pair_source} has a guide as the gene in {_rows(pair_table.iloc[both])}. Correct them."
+        )
+
+    gene_rows, genes = pd.factorize(gene_columns)
+    if not all(counts):  # Otherwise the whole matrix has been checked.
+        for columns in itertools.compress((genes, np.unique(guide_columns)), counts):
+            check_counts(data[:, columns])
+    return Screen(
+        pair_table[["gene", "target", *(name for name in _CARRIED if name in pair_table)]],
+        _sums(data.X, np.arange(len(genes)), genes)[gene_rows],
+        _sums(data.X, targets.get_indexer(used["target"]), guide_columns)[target_rows],
+    )
+
+
+def _table(source: TableSource, role: str, keys: list[str]) -> tuple[pd.DataFrame, str]:
+    table, name = read_table(source).reset_index(drop=True), describe(source, role)
+    for key in keys:
+        if key not in table:
+            raise unknown(f"column of {name}, which needs {listed(keys)}", key, table.columns)
+    table = table[[*keys, *table.columns.drop(keys)]]
+    if table.empty:
+        raise InputError(f"There are no rows in {name}.")
+    for bad, fault in (
+        ((table[keys] == "").any(axis=1), "an empty cell"),
+        (table.duplicated(keys), "a repeat"),
+    ):
+        if bad.any():
+            raise InputError(
+                f"There is {fault} in {name}: {_rows(table[bad])}. Correct or remove those rows."
+            )
+    return table, name
+
+
+def _rows(table: pd.DataFrame) -> str:
+    return listed((f"{first}:{second} (row {row + 1})" for row, first, second, *_ in table.itertuples()), 20)
+
+
+def _locate(ids: pd.Series, data: AnnData) -> np.ndarray:
+    """Each id's column in the matrix, or -1."""
+    found = data.var_names.get_indexer(ids)
+    for column in data.var.columns.intersection(_NAME_COLUMNS):
+        names = pd.Series(np.arange(data.n_vars), data.var[column].astype(str))
+        by_name = names[~names.index.duplicated(keep=False)].reindex(ids, fill_value=-1)
+        found = np.where(found < 0, by_name, found)
+    return found
+
+
+def _sums(matrix: Any, groups: np.ndarray, columns: np.ndarray) -> SparseRows:
+    """Groups x cells: for each group, the sum of the matrix's columns that belong to it."""
+    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
+    return SparseRows.of(members @ sparse.csr_array(matrix[:, columns].T))

@@ -1,0 +1,36 @@
+"""The baseline that calls a cell perturbed when its guide count reaches a cut-off, and what that costs.
+
+Its estimate tends to the true effect times the attenuation
+
+    gamma(c) = P(perturbed | guide >= c) - P(perturbed | guide < c)
+
+exactly for a Gaussian gene without covariates, and to first order in the effect otherwise.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from countzoo.models.glm_eiv.updates import Pair
+
+
+def thresholded_effect(pair: Pair, start: Array, cutoff: Array) -> tuple[Array, Array]:
+    """The gene's effect and its standard error; NaN unless the cut-off splits the cells."""
+    called = (pair.guide.readings["values"] >= cutoff).astype(float)
+    best, effect = pair.gene.fit((1 - called, called), start), pair.gene.coefficients - 1
+    usable = best.converged & (called.min() < called.max())
+    return tuple(
+        jnp.where(usable, value, jnp.nan)
+        for value in (best.position[effect], jnp.linalg.norm(best.root[effect]))
+    )
+
+
+def attenuation(guide: np.ndarray, membership: np.ndarray, cutoff: float) -> tuple[float, float, float]:
+    """gamma at the cut-off, the cut-off that makes it largest, and that largest; from fitted memberships."""
+    levels, level_of = np.unique(guide, return_inverse=True)
+    if len(levels) < 2:
+        return np.nan, np.nan, np.nan
+    cells, perturbed = np.bincount(level_of).cumsum(), np.bincount(level_of, membership).cumsum()
+    gamma = (perturbed[-1] - perturbed[:-1]) / (cells[-1] - cells[:-1]) - perturbed[:-1] / cells[:-1]
+    place = np.searchsorted(levels, cutoff) - 1
+    return gamma[place] if 0 <= place < len(gamma) else np.nan, levels[1:][gamma.argmax()], gamma.max()

@@ -87,6 +87,8 @@ class Posterior:
     draws: Arrays = field(default_factory=dict)
     """Latent and deterministic sites, as unit x chain x draw x the site's own axes."""
     sample_stats: Arrays = field(default_factory=dict)
+    approximate: bool = False
+    """Whether the draws come from an approximation to the posterior."""
 
 
 @dataclass(frozen=True)

@@ -76,7 +76,7 @@ class SVI(DeclarationBackend):
                 f"{doubtful:,} of {len(converged):,} units; see the pareto_k column. "
                 'Use backend "nuts" for their intervals and tail probabilities.'
             )
-        return Posterior(converged, diagnostics, draws=draws)
+        return Posterior(converged, diagnostics, draws=draws, approximate=True)
 
 
 class _Guide(NamedTuple):

@@ -14,7 +14,7 @@ def posterior_summary(
     draws: np.ndarray, prior: EffectPrior, contrast: np.ndarray, *, margin: float
 ) -> Arrays:
     """`draws` is genes x chains x draws x coefficients. With a margin, the null is an effect within it."""
-    touched = np.flatnonzero(prior.blocks @ np.abs(contrast).sum(axis=0) > 1e-9 * np.abs(contrast).max())
+    touched = prior.touched_by(contrast)
     step = max(1, _DRAWS_AT_ONCE // draws[0, ..., 0].size)
     batches = (draws[first : first + step] for first in range(0, len(draws), step))
     parts = [_summarise(batch, prior, touched, contrast, margin) for batch in batches]
@@ -38,9 +38,7 @@ def _summarise(
 ) -> Arrays:
     """With `mean`, `covariance` and `wrong_sign` given that the contrast's terms are not all null."""
     coef = np.nan_to_num(batch.reshape(len(batch), -1, batch.shape[-1])).astype(float)
-    null = np.ones(coef.shape[:2])
-    for block in touched:
-        null *= _narrowest_share(coef, prior, block) if block < len(prior.blocks) - 1 else 0
+    null = prior.narrowest_share(coef, touched)
     weights = (1 - null + 1e-12) / (1 - null + 1e-12).sum(axis=1, keepdims=True)
 
     effect = coef @ contrast.T
@@ -54,10 +52,3 @@ def _summarise(
     if margin:
         columns["prob_exceeds"] = (np.abs(effect[..., 0]) > margin).mean(axis=1)
     return columns
-
-
-def _narrowest_share(coef: np.ndarray, prior: EffectPrior, block: int) -> np.ndarray:
-    """For each draw, the probability that the block came from its narrowest component."""
-    squares, size, scales = coef**2 @ prior.blocks[block], prior.blocks[block].sum(), prior.scales[block]
-    log_densities = -squares[..., None] / (2 * scales**2) - size * np.log(scales)
-    return component_probabilities(log_densities, prior.weights[block])[..., 0]

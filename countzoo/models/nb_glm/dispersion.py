@@ -61,11 +61,11 @@ class Profile:
 
     def maximum(self, own_weight: float, neighbour_weight: float) -> np.ndarray:
         """The best dispersions. The grid grows until it binds only where a count's noise is Poisson."""
-        largest = self.genes.counts.max(axis=1)
+        typical = self.genes.counts.mean(axis=1)
         while True:
             objective = own_weight * self.own + neighbour_weight * self.neighbours
             best, points = objective.argmax(axis=1), objective.shape[1]
-            if self.lowest > _WIDEST_GRID[0] and (2.0**self.lowest * largest[best == 0] > 0.01).any():
+            if self.lowest > _WIDEST_GRID[0] and (2.0**self.lowest * typical[best == 0] > 0.02).any():
                 self._extend(down=True)
             elif self.lowest + points <= _WIDEST_GRID[1] and (best == points - 1).any():
                 self._extend(down=False)

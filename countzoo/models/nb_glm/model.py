@@ -24,6 +24,7 @@ from countzoo.models.nb_glm.declaration import gene
 from countzoo.models.nb_glm.dispersion import Dispersions, Profile, average_log_cpm, estimate_dispersions
 from countzoo.models.nb_glm.glm import Genes, GLMFit, fit_glm
 from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
+from countzoo.models.nb_glm.reweighting import resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
 from countzoo.models.nb_glm.unwanted import unwanted_factors
 from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
@@ -144,8 +145,14 @@ class NBGLM(Model[State]):
                     margin=margin,
                     empirical_null=self._widens,
                 )
-            assert state.effect_prior is not None
-            return posterior_summary(posterior.draws["coef"], state.effect_prior, contrast, margin=margin)
+            prior, draws = state.effect_prior, posterior.draws["coef"]
+            assert prior is not None
+            if posterior.approximate:
+                likelihood = fit_glm(state.genes, dispersion, state.coef)
+                draws = resampled_coef(
+                    self.problem(state), posterior.draws, likelihood, prior, prior.touched_by(contrast)
+                )
+            return posterior_summary(draws, prior, contrast, margin=margin)
 
         tables = [
             results_table(

@@ -6,7 +6,7 @@ import numpy as np
 
 from countzoo.models.nb_glm.dispersion import Profile
 from countzoo.models.nb_glm.glm import GLMFit
-from countzoo.numerics.mixtures import fit_weights, normal_log_likelihoods
+from countzoo.numerics.mixtures import component_probabilities, fit_weights, normal_log_likelihoods
 from countzoo.numerics.spline import spline_maximum, spline_values
 from countzoo.results.empirical_null import null_inflation
 
@@ -22,6 +22,18 @@ class EffectPrior:
     blocks: np.ndarray
     weights: np.ndarray
     scales: np.ndarray
+
+    def touched_by(self, contrast: np.ndarray) -> np.ndarray:
+        return np.flatnonzero(self.blocks @ np.abs(contrast).sum(axis=0) > 1e-9 * np.abs(contrast).max())
+
+    def narrowest_share(self, coef: np.ndarray, blocks: np.ndarray) -> np.ndarray:
+        """Given coefficients, the probability that all these blocks came from their narrowest components."""
+        share = np.full(coef.shape[:-1], float(len(self.blocks) - 1 not in blocks))
+        for block in blocks:
+            squares, size, scales = coef**2 @ self.blocks[block], self.blocks[block].sum(), self.scales[block]
+            log_densities = -squares[..., None] / (2 * scales**2) - size * np.log(scales)
+            share *= component_probabilities(log_densities, self.weights[block])[..., 0]
+        return share
 
 
 def fit_effect_prior(fit: GLMFit, terms: list[list[int]], *, empirical_null: bool) -> EffectPrior:

@@ -70,6 +70,9 @@ def test_nuts_matches_quadrature(sampled):
 def test_svi_agrees_with_nuts(sampled, two_groups):
     exact, rows = sampled.results(), cz.fit(sampled.model, two_groups, "svi").results()
     assert (np.abs(rows["log2_fc"] - exact["log2_fc"]) < 0.25 * exact["se"]).mean() >= 0.95
+    error = rows["prob_null"] - exact["prob_null"]
+    assert abs(error.mean()) < 0.015
+    assert error.abs().quantile(0.95) < 0.1
 
 
 def test_summaries_follow_the_direction_and_match_arviz(sampled):

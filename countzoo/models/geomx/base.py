@@ -1,0 +1,146 @@
+"""The options that every GeoMx model shares, and the stage that takes probe counts to `Targets`."""
+
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+
+from countzoo.data.counts import dense_counts, positive_column
+from countzoo.errors import InputError
+from countzoo.models.geomx.calibrated import calibrated_p_values
+from countzoo.models.geomx.cleaning import Cleaning, sum_rows
+from countzoo.models.geomx.missing import missing_cells
+from countzoo.models.geomx.negatives import Negatives, fit_poisson, module_levels, outlying
+from countzoo.models.geomx.panel import Panel, read_panel
+from countzoo.models.geomx.targets import Targets
+from countzoo.protocol import Model, State
+
+
+class GeoMxModel(Model[State]):
+    """A model of GeoMx probe counts. Its `prepare` starts with `measure`."""
+
+    min_mean_count: NonNegativeFloat = 0.05
+    """An ROI with fewer counts per probe, on average, is left out as nearly empty."""
+    min_negative_count: NonNegativeInt = 1
+    """An ROI with fewer counts in all its negative probes together is left out: its background is unknown."""
+    min_probe_correlation: float | None = Field(None, ge=-1, le=1, examples=[0.85])
+    """In a target with three or more probes, leave out the probe that correlates least with the others, if
+    its mean correlation is at most this."""
+    pool_modules: bool = False
+    """Take one background level from the negatives of all probe modules, instead of one for each module."""
+    missing: Path | pd.DataFrame | None = Field(None, examples=["missing.csv"])
+    """A table of negative counts to treat as missing, with the columns `probe` and `roi`."""
+    outliers: Literal["keep", "mask"] = "keep"
+    """Whether to "keep" outlying negative counts, or "mask" them and fit the background again."""
+    outlier_cutoff: float = Field(1e-6, gt=0, lt=0.5)
+    """A negative count is an outlier if either of its tail probabilities is below this."""
+    max_outlier_share: float = Field(0.2, gt=0, le=1)
+    """Masking leaves out a negative probe or an ROI that has several outliers, and more than this share."""
+    background_size_factors: str | None = Field(None, examples=["alpha0"])
+    """A sample column of background size factors, instead of estimates."""
+    background_level: PositiveFloat | None = Field(None, examples=[160.0])
+    """gamma0, instead of estimates: times an ROI's background size factor, a negative probe's mean count."""
+
+    def measure(self, data: AnnData) -> Targets:
+        """Clean the data, sum each target's probes, and estimate the background from the negatives."""
+        counts, roi_ids = dense_counts(data), data.obs_names.to_numpy(str)
+        panel = read_panel(data.var, pool_modules=self.pool_modules)
+        kept, observed = self._clean(counts, panel, data.obs)
+
+        rows = kept.probes & ~panel.negative
+        modules = pd.unique(panel.module[kept.probes]).astype(str)
+        negatives = _negatives(counts, observed, panel, kept)
+        _require_negatives(negatives, modules)
+        size_factors, level = self._given(data.obs[kept.rois])
+        fit = fit_poisson(negatives, size_factors=size_factors)
+        levels = module_levels(fit.gamma[:, 0], negatives.module, level)
+
+        names = pd.unique(panel.target[~panel.negative]).astype(str)
+        target = pd.Index(names).get_indexer(panel.target[rows])
+        sums = sum_rows(counts[np.ix_(rows, kept.rois)], target, len(names))
+        module_probes = sum_rows(panel.module[rows, None] == modules, target, len(names)).astype(np.int64)
+        kept.record("target", names[~sums.any(axis=1)], "no counts in any ROI")
+        return Targets(
+            names=names,
+            rois=roi_ids[kept.rois],
+            counts=sums,
+            probes=module_probes.sum(axis=1),
+            background=module_probes @ levels.mean,
+            size_factors=fit.size_factors,
+            p_value=calibrated_p_values(sums.sum(axis=1), module_probes, levels),
+            dropped=kept.report(),
+            modules=modules,
+            module_probes=module_probes,
+            levels=levels,
+            negatives=negatives,
+        )
+
+    def _clean(self, counts: np.ndarray, panel: Panel, samples: pd.DataFrame) -> tuple[Cleaning, np.ndarray]:
+        """What is kept, and which cells of the negatives count as observed."""
+        roi_ids = samples.index.to_numpy(str)
+        kept, observed = Cleaning(counts, panel, roi_ids), np.ones(counts.shape, bool)
+        if self.missing is not None:
+            observed[panel.negative] = ~missing_cells(self.missing, panel.probes[panel.negative], roi_ids)
+
+        def drop_without_background() -> None:
+            if self.background_size_factors is None:
+                seen = observed[kept.negatives]
+                totals = (counts[kept.negatives] * seen).sum(axis=0)
+                few = f"fewer than {self.min_negative_count}" if self.min_negative_count > 1 else "no"
+                kept.drop_rois(~seen.any(axis=0), "every negative count is missing")
+                kept.drop_rois(
+                    totals < self.min_negative_count, f"{few} negative counts (min_negative_count)"
+                )
+            kept.drop_probes(~observed[:, kept.rois].any(axis=1), "every count is missing")
+
+        kept.drop_rois(
+            counts.mean(axis=0) < self.min_mean_count,
+            f"nearly empty, with under {self.min_mean_count:g} counts per probe (min_mean_count)",
+        )
+        drop_without_background()
+        kept.drop_dead_probes()
+        if self.min_probe_correlation is not None:
+            kept.drop_discordant_probes(self.min_probe_correlation)
+        if self.outliers == "mask":
+            negatives = _negatives(counts, observed, panel, kept)
+            _require_negatives(negatives, pd.unique(panel.module[kept.probes]))
+            fit = fit_poisson(
+                negatives, self._sources(samples[kept.rois]), self._given(samples[kept.rois])[0]
+            )
+            found = np.zeros(counts.shape, bool)
+            found[np.ix_(kept.negatives, kept.rois)] = outlying(negatives, fit, self.outlier_cutoff)
+            kept.drop_outliers(found, self.max_outlier_share)
+            observed &= ~found
+            drop_without_background()
+        return kept, observed
+
+    def _sources(self, samples: pd.DataFrame) -> np.ndarray | None:
+        """Each ROI's source by number, for a model that judges outliers within sources."""
+        return None
+
+    def _given(self, samples: pd.DataFrame) -> tuple[np.ndarray | None, float | None]:
+        """The given size factors scaled to sum to 1, and the level scaled so that their product stays."""
+        if self.background_size_factors is None:
+            return None, self.background_level
+        factors = positive_column(samples, self.background_size_factors)
+        return factors / factors.sum(), self.background_level and self.background_level * factors.sum()
+
+
+def _negatives(counts: np.ndarray, observed: np.ndarray, panel: Panel, kept: Cleaning) -> Negatives:
+    module = pd.Index(pd.unique(panel.module[kept.probes])).get_indexer(panel.module[kept.negatives])
+    cells = np.ix_(kept.negatives, kept.rois)
+    return Negatives(panel.probes[kept.negatives], module, counts[cells], observed[cells])
+
+
+def _require_negatives(negatives: Negatives, modules: np.ndarray) -> None:
+    for number, module in enumerate(modules):
+        totals = (negatives.counts * negatives.observed)[negatives.module == number].sum(axis=1)
+        if len(totals) < 2 or not totals.any():
+            pool = " To use the negatives of the other modules, set pool_modules = true." * (len(modules) > 1)
+            raise InputError(
+                f"The probe module {str(module)!r} has {len(totals)} usable negative probes, with "
+                f"{totals.sum():g} counts. Its background needs at least 2, and some counts.{pool}"
+            )

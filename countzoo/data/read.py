@@ -48,7 +48,7 @@ def read(
         if not isinstance(sheet, str | PathLike | pd.DataFrame | None):
             raise InputError(f"`{role}` must be a path or a DataFrame, not a {type(sheet).__name__}.")
     name = describe(counts, "the counts")
-    data = _load(counts, name, samples_named=samples is not None)
+    data = _load(counts, name, layer, samples_named=samples is not None)
     if layer is not None:
         if layer not in data.layers:
             raise unknown(f"layer of {name}", layer, data.layers)
@@ -62,11 +62,11 @@ def read(
     return data
 
 
-def _load(counts: TableSource | AnnData, name: str, samples_named: bool) -> AnnData:
+def _load(counts: TableSource | AnnData, name: str, layer: str | None, samples_named: bool) -> AnnData:
     if isinstance(counts, AnnData):
         return counts.to_memory() if counts.isbacked else counts.copy()
     if isinstance(getattr(counts, "mod", None), Mapping):
-        return join_modalities(counts.mod, counts.obs, name)  # type: ignore[union-attr]
+        return join_modalities(counts.mod, counts.obs, name, layer)  # type: ignore[union-attr]
     if isinstance(counts, str | PathLike):
         path = Path(counts)
         if path.is_dir():
@@ -74,7 +74,7 @@ def _load(counts: TableSource | AnnData, name: str, samples_named: bool) -> AnnD
         if path.suffix.lower() == ".h5ad":
             return _read_h5ad(path)
         if path.suffix.lower() == ".h5mu":
-            return read_h5mu(path)
+            return read_h5mu(path, layer)
         if ".mtx" in path.suffixes:
             raise InputError(f"{path} holds no ids. Give its folder, with the features and barcodes.")
     elif not isinstance(counts, pd.DataFrame):

@@ -45,7 +45,10 @@ class _Climb(NamedTuple):
     trial: jax.Array
     reach: jax.Array
     """The share of a Newton step to try. It shrinks when one fails."""
+    leapt: jax.Array
+    """Whether the trial is a Newton step."""
     converged: jax.Array
+    finished: jax.Array
     iterations: jax.Array
 
 
@@ -64,17 +67,19 @@ def _climb(unit: Tree, shared: Tree) -> Tree:
         converged = distance < shared["tolerance"]
         leap = converged | (shared["accelerate"] & gained & jnp.isfinite(distance))
         maximised = jax.lax.cond(
-            any_in_block(~leap), lambda: updates.m_step(position, expectation.statistics), lambda: position
+            any_in_block(~leap & ~climb.finished),
+            lambda: updates.m_step(position, expectation.statistics),
+            lambda: position,
         )
         trial = jnp.where(leap, position + reach * step, maximised)
-        return _Climb(position, expectation, trial, reach, converged, climb.iterations + 1)
+        # An M step that gained nothing would only be repeated.
+        finished = converged | ~(gained | climb.leapt) | (climb.iterations + 1 >= shared["max_iterations"])
+        return _Climb(position, expectation, trial, reach, leap, converged, finished, climb.iterations + 1)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(updates.e_step, density.start))
     unknown = blank._replace(potential=jnp.array(jnp.inf))
-    last = jax.lax.while_loop(
-        lambda climb: ~climb.converged & (climb.iterations < shared["max_iterations"]),
-        advance,
-        _Climb(density.start, unknown, density.start, jnp.array(1.0), jnp.array(False), jnp.array(0)),
-    )
+    no = jnp.array(False)
+    first = _Climb(density.start, unknown, density.start, jnp.array(1.0), no, no, no, jnp.array(0))
+    last = jax.lax.while_loop(lambda climb: ~climb.finished, advance, first)
     _, _, root = newton_step(last.expectation.gradient, last.expectation.information)
     return mode_fields(density, last.position, root), last.converged, last.iterations

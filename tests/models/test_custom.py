@@ -100,7 +100,7 @@ def test_a_second_fit_sees_a_changed_variable_of_the_function():
         ({"per_feature": {"prior": [1, 2]}}, "needs 3 rows"),
         ({"per_feature": {"prior": PRIOR, "counts": PRIOR}}, "would hide"),
         ({"declaration": lambda **_: None}, "nothing to estimate"),
-        ({"declaration": lambda **_: numpyro.sample("z", dist.Bernoulli(0.5))}, "'z' is a discrete latent"),
+        ({"declaration": lambda **_: numpyro.sample("z", dist.Poisson(0.5))}, "'z' is a discrete latent"),
         ({"declaration": lambda **_: numpyro.param("w", 1.0)}, r"'w' is a numpyro\.param"),
     ],
 )

@@ -16,6 +16,7 @@ from countzoo.numerics.negative_binomial import NegativeBinomial, half_deviance,
 
 
 class Family(ABC):
+    counts = True
     has_dispersion = True
 
     @abstractmethod
@@ -74,6 +75,8 @@ class NB(Poisson):
 
 class Gaussian(Family):
     """The dispersion is the variance."""
+
+    counts = False
 
     def distribution(self, eta: Array, dispersion: Array) -> distributions.Distribution:
         return distributions.Normal(eta, jnp.sqrt(dispersion), validate_args=False)

@@ -10,32 +10,22 @@ import pandas as pd
 from anndata import AnnData
 from pydantic import Field, PositiveFloat, model_validator
 
-from countzoo.data.counts import check_counts, numeric_column, positive_column
+from countzoo.data.counts import check_counts
 from countzoo.data.design import Design
 from countzoo.data.formula import build_design
-from countzoo.data.sparse_rows import SparseRows
-from countzoo.errors import InputError, warn
+from countzoo.errors import InputError
 from countzoo.models.glm_eiv import plots, tables
-from countzoo.models.glm_eiv.declaration import FLAT, Form, pair
-from countzoo.models.glm_eiv.families import FAMILIES
-from countzoo.models.glm_eiv.pilot import pilot, plain_glm
+from countzoo.models.glm_eiv.declaration import FLAT, pair
+from countzoo.models.glm_eiv.options import ResponseOptions
+from countzoo.models.glm_eiv.pilot import pilot
+from countzoo.models.glm_eiv.plain import plain_glms
 from countzoo.models.glm_eiv.screen import Screen, read_screen
 from countzoo.models.glm_eiv.simulate import simulate
+from countzoo.models.glm_eiv.status import warn_of_overlap
 from countzoo.models.glm_eiv.summary import summarise_pairs
 from countzoo.models.glm_eiv.updates import Pair
-from countzoo.numerics.chunks import map_units, take
-from countzoo.protocol import (
-    NO_GENE_COUNTS,
-    NO_GUIDE_COUNTS,
-    OK,
-    Arrays,
-    Labelled,
-    Model,
-    Plot,
-    Posterior,
-    Problem,
-    Simulation,
-)
+from countzoo.numerics.chunks import map_units
+from countzoo.protocol import OK, Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import results_table
 
 FamilyName = Literal["nb", "poisson", "gaussian"]
@@ -68,7 +58,7 @@ class GLMEIV(Model[State]):
     guides: Path | pd.DataFrame = Field(examples=["guides.csv"])
     """A table with the columns grna and target. A target's guides are summed."""
     pairs: Path | pd.DataFrame = Field(examples=["pairs.csv"])
-    """A table with the columns gene and target. In an optional column type, "negative_control" marks those."""
+    """A table with the columns gene and target. An optional column type can say "negative_control"."""
     design: str = Field("~ 1", examples=["~ batch + p_mito"])
     """A formula of the covariates, for gene and guide alike."""
     gene_library_size: str | None = Field(None, examples=["gene_n_umis"])
@@ -87,7 +77,7 @@ class GLMEIV(Model[State]):
         None, examples=["per_pair"]
     )
     """1 / size for "nb", the variance for "gaussian": a number, "per_gene" (estimated once, ignoring the
-    perturbation; the default for "nb") or "per_pair" (with the other parameters; the default for "gaussian")."""
+    perturbation; the default for "nb") or "per_pair" (with the other parameters; that for "gaussian")."""
     guide_dispersion: PositiveFloat | Literal["per_pair"] = "per_pair"
     """The same for the guide: a number, or "per_pair"."""
     guide_model: Literal["background", "zero_inflated"] = "background"
@@ -101,10 +91,8 @@ class GLMEIV(Model[State]):
     def _check_combinations(self) -> Self:
         if self.guide_model == "zero_inflated" and self.guide_family == "gaussian":
             raise InputError('A zero-inflated guide needs counts: use guide_family = "poisson" or "nb".')
-        for name in _RESPONSES:
-            if self._option(name, "family") == "poisson" and isinstance(
-                self._option(name, "dispersion"), float
-            ):
+        for name, response in self._responses().items():
+            if response.family == "poisson" and response.given_dispersion:
                 raise InputError(
                     f'A Poisson has no {name}_dispersion. Remove it, or set {name}_family = "nb".'
                 )
@@ -121,16 +109,16 @@ class GLMEIV(Model[State]):
             raise InputError(
                 f"The design {self.design!r} has no intercept, and glm_eiv needs one. Remove the 0 or -1."
             )
-        offsets = {name: self._offset(name, data.obs) for name in _RESPONSES}
-        counted = [self._option(name, "family") != "gaussian" for name in _RESPONSES]
+        responses, covariates = self._responses(), np.ascontiguousarray(design.matrix.T)
+        offsets = {name: response.offsets(data.obs) for name, response in responses.items()}
+        counted = [response.form.family.counts for response in responses.values()]
         screen = read_screen(data, self.guides, self.pairs, counts=counted)
-        empty = [np.diff(rows.starts)[rows.rows] == 0 for rows in (screen.targets, screen.genes)]
-        status = np.select(empty, [NO_GUIDE_COUNTS, NO_GENE_COUNTS], OK)
+        status = screen.statuses()
 
         readings, plain_coef = {}, {}
         for name, rows in zip(_RESPONSES, (screen.genes, screen.targets), strict=True):
-            readings[name], plain_coef[name] = self._plain_glms(
-                name, rows[status == OK], offsets[name], design
+            readings[name], plain_coef[name] = plain_glms(
+                responses[name], rows[status == OK], offsets[name], covariates
             )
         cells, vagueness = data.obs_names.to_numpy(str), 1.0 if bayesian else FLAT
         state = State(cells, screen, design, offsets, vagueness, status, readings, plain_coef, start={})
@@ -146,7 +134,7 @@ class GLMEIV(Model[State]):
             "guide": state.readings["guide"] | {"values": screen.targets[fitted]},
         }
         shared = {
-            "forms": {name: self._form(name) for name in _RESPONSES},
+            "forms": {name: response.form for name, response in self._responses().items()},
             "offsets": state.offsets,
             "covariates": np.ascontiguousarray(state.design.matrix.T),
             "vagueness": np.float64(state.vagueness),
@@ -155,20 +143,19 @@ class GLMEIV(Model[State]):
         return Problem(pair, names, units, shared, state.start, updates=Pair)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
-        gaussian = self.gene_family == "gaussian", self.guide_family == "gaussian"
-        problem, pairs = self.problem(state), state.screen.pairs
-        estimates, descriptions = summarise_pairs(
-            problem, posterior, state.plain_coef, self.cutoff, gaussian=gaussian
-        )
+        problem, pairs, fitted = self.problem(state), state.screen.pairs, state.status == OK
+        estimates, descriptions = summarise_pairs(problem, posterior, state.plain_coef, self.cutoff)
         table = results_table(
             pairs["gene"].to_numpy(),
-            state.status == OK,
+            fitted,
             posterior,
             estimates,
             contrast=pairs["target"].to_numpy(),
             descriptions=descriptions,
             unfitted=state.status,
         )
+        pi, pi_se = table.loc[fitted, ["pi", "pi_se"]].to_numpy().T
+        warn_of_overlap(problem.names, pi, pi_se, len(state.cells))
         return table.join(pairs.drop(columns=["gene", "target"]))
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
@@ -196,40 +183,11 @@ class GLMEIV(Model[State]):
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 20, samples or 5000)
 
-    def _option(self, response: str, option: str) -> object:
-        return getattr(self, f"{response}_{option}")
-
-    def _form(self, name: str) -> Form:
-        family = str(self._option(name, "family"))
-        dispersion = self._option(name, "dispersion") or ("per_gene" if family == "nb" else "per_pair")
-        zero_inflated = name == "guide" and self.guide_model == "zero_inflated"
-        return Form(FAMILIES[family], family != "poisson" and dispersion == "per_pair", zero_inflated)
-
-    def _offset(self, name: str, cells: pd.DataFrame) -> np.ndarray:
-        size, offset = self._option(name, "library_size"), self._option(name, "offset")
-        if not size and not offset and self._option(name, "family") != "gaussian":
-            warn(
-                f"There is no {name}_library_size, so all cells are taken to be sequenced equally deeply. Deep "
-                f"cells would then look perturbed: name the sample column with each cell's total of {name} UMIs."
-            )
-        from_size = np.log(positive_column(cells, str(size))) if size else np.zeros(len(cells))
-        return from_size + (numeric_column(cells, str(offset)) if offset else 0)
-
-    def _plain_glms(
-        self, name: str, rows: SparseRows, offset: np.ndarray, design: Design
-    ) -> tuple[Arrays, np.ndarray]:
-        """Fitted once for each distinct gene or target, and returned for each pair."""
-        if not len(rows):
-            raise InputError(
-                "No pair has reads of both its gene and its guides. Check the tables and the counts."
-            )
-        family, given = self._option(name, "family"), self._option(name, "dispersion")
-        shared = {
-            "form": Form(FAMILIES[str(family)], family != "poisson" and not isinstance(given, float)),
-            "gaussian": family == "gaussian",
-            "dispersion": np.float64(given if isinstance(given, float) else 1),
-            "offset": offset,
-            "covariates": np.ascontiguousarray(design.matrix.T),
+    def _responses(self) -> dict[str, ResponseOptions]:
+        dispersion = self.gene_dispersion or ("per_gene" if self.gene_family == "nb" else "per_pair")
+        gene = self.gene_family, dispersion, self.gene_library_size, self.gene_offset
+        guide = self.guide_family, self.guide_dispersion, self.guide_library_size, self.guide_offset
+        return {
+            "gene": ResponseOptions("gene", *gene),
+            "guide": ResponseOptions("guide", *guide, zero_inflated=self.guide_model == "zero_inflated"),
         }
-        _, distinct, of_pair = np.unique(rows.rows, return_index=True, return_inverse=True)
-        return take(map_units(plain_glm, rows[distinct], shared, label=f"Fitting each {name}"), of_pair)

@@ -1,4 +1,4 @@
-"""Starting values: a plain GLM for each gene and each target, then a small EM for each pair.
+"""Starting values: a small EM for each pair, from several starts.
 
 Perturbed cells are few, so the plain GLMs nearly have the covariates' coefficients. With those frozen, what
 is left of a pair is pi and each response's level in the two groups, whose M step has a closed form.
@@ -11,16 +11,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from countzoo.models.glm_eiv.declaration import FLAT
-from countzoo.models.glm_eiv.response import IMPOSSIBLE, Response
+from countzoo.models.glm_eiv.indicators import sum_out
+from countzoo.models.glm_eiv.response import Response, unperturbed_misfit
 from countzoo.models.glm_eiv.updates import Pair
-from countzoo.numerics.chunks import Tree
-from countzoo.numerics.special import log
+from countzoo.numerics.chunks import Tree, select
 
 # A start takes cells as perturbed from about this many sds above the guide's mean.
 _STARTS = (0.3, 1.5, 4.0)
-_ITERATIONS = 5
-_COEF_SD = 20.0
+_STEPS_PER_HEAT = 2
 
 
 class _Levels(NamedTuple):
@@ -29,69 +27,52 @@ class _Levels(NamedTuple):
     dispersion: Array
 
 
-def plain_glm(values: Array, shared: Tree) -> Tree:
-    """The kernel that fits a gene or a target without the perturbation."""
-    form, offset, covariates = shared["form"], shared["offset"], shared["covariates"]
-    everyone = jnp.ones_like(values)
-    level = form.family.shift(values, offset, everyone)
-    dispersion = form.family.moment_dispersion(values, offset + level, everyone)
-    # A Gaussian's coefficients are in the readings' own units.
-    unit = jnp.sqrt(level**2 + dispersion) if shared["gaussian"] else 1.0
-    readings = {
-        "dispersion": dispersion if form.free_dispersion else shared["dispersion"],
-        "coef_sd": _COEF_SD * unit,
-    }
-    response = Response(
-        readings | {"values": values}, form, offset, covariates, jnp.array(FLAT), states=(None,)
-    )
-    start = jnp.zeros(response.size).at[0].set(level).at[len(covariates) :].set(jnp.log(dispersion))
-    best = response.fit([everyone], start)
-    # A failed fit leaves its pairs without a likelihood, and so not converged.
-    readings["dispersion"] = jnp.where(best.converged, response.dispersion(best.position), jnp.nan)
-    return readings, best.position[: len(covariates)]
+class _Run(NamedTuple):
+    membership: Array
+    log_evidence: Array
+    pi: Array
+    levels: list[_Levels]
 
 
 def pilot(unit: Tree, shared: Tree) -> Tree:
-    """The kernel that gives a pair's starting sites: the best of several short runs."""
+    """The kernel for a pair's starting sites. Each start gets a short heat, and the winner one more."""
     pair = Pair(**unit["data"], **shared)
     frozen = [replace(r, offset=r.eta(coef)) for r, coef in zip(pair.responses, unit["coef"], strict=True)]
-    guide = frozen[1]
-    plain = guide.form.family.distribution(guide.offset, guide.readings["dispersion"])
-    excess = guide.readings["values"] - plain.mean
-    excess /= jnp.sqrt((excess**2).mean())
 
-    def step(_: Array, carried: Tree) -> Tree:
-        membership = carried[0]
-        pi = jnp.clip(membership.mean(), 1e-9, 1 - 1e-9)
-        levels = [_fit_levels(response, membership) for response in frozen]
-        misfits = [_misfits(response, own) for response, own in zip(frozen, levels, strict=True)]
-        joint = [
-            jnp.log(share) - misfits[0][state] - misfits[1][state] for state, share in enumerate((1 - pi, pi))
-        ]
-        membership = jax.nn.sigmoid(joint[1] - joint[0])
-        evidence = (jnp.maximum(*joint) - log(jnp.maximum(membership, 1 - membership))).sum()
-        return membership, pi, levels, evidence
+    def heat(best: _Run, cut: Array) -> tuple[_Run, None]:
+        membership = jnp.where(jnp.isnan(cut), best.membership, _first_membership(frozen[1], cut))
+        start = best._replace(membership=membership)
+        run = jax.lax.fori_loop(0, _STEPS_PER_HEAT, lambda _, run: _step(frozen, run.membership), start)
+        return select(run.log_evidence > best.log_evidence, run, best), None
 
-    def run(cut: Array) -> Tree:
-        membership = jax.nn.sigmoid(3 * (excess - cut))
-        if guide.form.zero_inflated:
-            membership = jnp.where(guide.readings["values"] > 0, 1, membership)
-        blank = [_Levels(jnp.zeros(2), jnp.array(1.0))] * 2
-        return jax.lax.fori_loop(0, _ITERATIONS, step, (membership, jnp.array(0.0), blank, jnp.array(0.0)))[
-            1:
-        ]
+    levels = _Levels(jnp.zeros(2), jnp.array(1.0))
+    nothing = _Run(jnp.zeros(pair.cells), jnp.array(-jnp.inf), jnp.array(jnp.nan), [levels, levels])
+    best, _ = jax.lax.scan(heat, nothing, jnp.array([*_STARTS, jnp.nan]))
+    gene, guide = map(_parameters, pair.responses, unit["coef"], best.levels)
+    return _sites(pair, pair.join(gene, guide, best.pi))
 
-    runs = jax.lax.map(run, jnp.array(_STARTS))
-    best = jnp.nanargmax(runs[-1])
-    pi, levels, _ = jax.tree.map(lambda values: values[best], runs)
-    position = pair.join(*map(_parameters, pair.responses, unit["coef"], levels), pi)
+
+def _first_membership(guide: Response, cut: Array) -> Array:
+    y = guide.readings["values"]
+    excess = y - guide.form.family.distribution(guide.offset, guide.readings["dispersion"]).mean
+    membership = jax.nn.sigmoid(3 * (excess / jnp.sqrt((excess**2).mean()) - cut))
+    return jnp.where(y > 0, 1, membership) if guide.form.zero_inflated else membership
+
+
+def _step(frozen: list[Response], membership: Array) -> _Run:
+    pi = jnp.clip(membership.mean(), 1e-9, 1 - 1e-9)
+    levels = [_fit_levels(response, membership) for response in frozen]
+    gene, guide = map(_misfits, frozen, levels)
+    log_joint = [jnp.log(share) - gene[state] - guide[state] for state, share in enumerate((1 - pi, pi))]
+    return _Run(*sum_out(log_joint), pi, levels)
+
+
+def _sites(pair: Pair, position: Array) -> Tree:
     sites = {"pi_logit": position[-1]}
-    for name, response, parameters in zip(
-        ("gene", "guide"), pair.responses, pair.split(position), strict=True
-    ):
-        sites[f"{name}_coef"] = parameters[: response.coefficients]
+    for name, response, own in zip(("gene", "guide"), pair.responses, pair.split(position), strict=True):
+        sites[f"{name}_coef"] = own[: response.coefficients]
         if response.form.free_dispersion:
-            sites[f"{name}_log_dispersion"] = parameters[-1]
+            sites[f"{name}_log_dispersion"] = own[-1]
     return sites
 
 
@@ -110,7 +91,7 @@ def _misfits(response: Response, levels: _Levels) -> list[Array]:
     misfits = [
         family.misfit(y, response.offset + shift, levels.dispersion) + remainder for shift in levels.shifts
     ]
-    return [jnp.where(y > 0, IMPOSSIBLE, 0), misfits[1]] if response.form.zero_inflated else misfits
+    return [unperturbed_misfit(y), misfits[1]] if response.form.zero_inflated else misfits
 
 
 def _parameters(response: Response, coef: Array, levels: _Levels) -> Array:

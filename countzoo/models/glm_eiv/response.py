@@ -4,7 +4,7 @@ Its parameters are its coefficients and then, if that is free, its log dispersio
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -14,8 +14,10 @@ from jax import Array
 from countzoo.models.glm_eiv.declaration import LOG_DISPERSION_SD, Form, Readings
 from countzoo.numerics.newton import Minimum, minimise
 
-IMPOSSIBLE = 1e300
-"""The misfit of a read in a cell that can have none. Unlike infinity, it vanishes under a weight of zero."""
+
+def unperturbed_misfit(y: Array) -> Array:
+    """Of a zero-inflated guide, which can have no read. Unlike infinity, 1e300 vanishes under no weight."""
+    return jnp.where(y > 0, 1e300, 0)
 
 
 class Terms(NamedTuple):
@@ -43,12 +45,19 @@ class Response:
     offset: Array
     covariates: Array
     vagueness: Array
-    states: tuple[int | None, ...] = (0, 1)
-    """Or (None,), for the GLM that ignores the perturbation."""
+    states: tuple[int | Array | None, ...] = (0, 1)
+
+    def plain(self) -> "Response":
+        """The GLM that ignores the perturbation."""
+        return replace(self, states=(None,))
+
+    def given(self, perturbed: Array) -> "Response":
+        """The GLM in which each cell's state is known, so that it has one row."""
+        return replace(self, states=(perturbed,))
 
     @property
     def coefficients(self) -> int:
-        return len(self.covariates) + (len(self.states) == 2 and not self.form.zero_inflated)
+        return len(self.covariates) + (self.states[0] is not None and not self.form.zero_inflated)
 
     @property
     def size(self) -> int:
@@ -77,16 +86,14 @@ class Response:
         """The weighted misfit with the prior: value, gradient and Hessian."""
         precision, departure = self._prior(parameters)
         value, gradient, hessian = (
-            (precision * departure**2).sum() / 2,
+            self.prior_potential(parameters),
             precision * departure,
             jnp.diag(precision),
         )
         for state, weight in zip(terms, weights, strict=True):
             value += weight @ state.misfit
-            by_coef, by_coef_coef = (
-                state.rows @ (weight * state.by_eta),
-                state.rows * (weight * state.by_eta_eta) @ state.rows.T,
-            )
+            by_coef = state.rows @ (weight * state.by_eta)
+            by_coef_coef = state.rows * (weight * state.by_eta_eta) @ state.rows.T
             if state.by_s is None:
                 gradient, hessian = gradient + by_coef, hessian + by_coef_coef
             else:
@@ -115,16 +122,15 @@ class Response:
         sd = self.vagueness * jnp.where(is_coef, self.readings["coef_sd"], LOG_DISPERSION_SD)
         return sd**-2, parameters - jnp.where(is_coef, 0, jnp.log(self.readings["dispersion"]))
 
-    def _terms(self, state: int | None, eta: Array, effect: Array, s: Array) -> Terms:
+    def _terms(self, state: int | Array | None, eta: Array, effect: Array, s: Array) -> Terms:
         y, family, rows = self.readings["values"], self.form.family, self.covariates
-        if self.coefficients > len(rows):
+        if state is not None and not self.form.zero_inflated:
             eta, rows = eta + state * effect, jnp.vstack([rows, jnp.full(len(y), state)])
 
         def misfit(eta: Array, s: Array) -> Array:
-            if self.form.zero_inflated and state == 0:
-                return jnp.where(y > 0, IMPOSSIBLE, 0)
             remainder = family.remainder(y, jnp.exp(s)) if self.form.free_dispersion else 0
-            return family.misfit(y, eta, jnp.exp(s)) + remainder
+            value = family.misfit(y, eta, jnp.exp(s)) + remainder
+            return jnp.where(state == 0, unperturbed_misfit(y), value) if self.form.zero_inflated else value
 
         by_eta, by_s = _slope(misfit, 0), _slope(misfit, 1)
         wanted = [by_eta, _slope(by_eta, 0)]

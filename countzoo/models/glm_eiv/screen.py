@@ -14,6 +14,7 @@ from countzoo.data.counts import check_counts
 from countzoo.data.sparse_rows import SparseRows
 from countzoo.data.tables import TableSource, describe, read_table
 from countzoo.errors import InputError, listed, unknown
+from countzoo.protocol import NO_GENE_COUNTS, NO_GUIDE_COUNTS, OK
 
 _NAME_COLUMNS = ("name", "gene_symbols", "gene_ids")
 _CARRIED = ("gene_name", "type")
@@ -27,6 +28,15 @@ class Screen:
     """A row for each pair, over the cells. Pairs with the same gene share its storage."""
     targets: SparseRows
     """The same for the sums of each target's guides."""
+
+    def statuses(self) -> np.ndarray:
+        """Each pair's status before the fit."""
+        empty = [np.diff(rows.starts)[rows.rows] == 0 for rows in (self.targets, self.genes)]
+        if np.logical_or(*empty).all():
+            raise InputError(
+                "No pair has reads of both its gene and its guides. Check the tables and the counts."
+            )
+        return np.select(empty, [NO_GUIDE_COUNTS, NO_GENE_COUNTS], OK)
 
 
 def read_screen(data: AnnData, guides: TableSource, pairs: TableSource, *, counts: Sequence[bool]) -> Screen:
@@ -50,8 +60,8 @@ def read_screen(data: AnnData, guides: TableSource, pairs: TableSource, *, count
     guide_columns = _locate(used["grna"], data)
     if (guide_columns < 0).any():
         raise InputError(
-            f"{guide_source} has guides that are not among the features: {_rows(used[guide_columns < 0])}. Correct "
-            "or remove them. (Scanpy leaves guides out unless it reads with gex_only=False.)"
+            f"{guide_source} has guides that are not among the features: {_rows(used[guide_columns < 0])}. "
+            "Correct or remove them. (Scanpy leaves guides out unless it reads with gex_only=False.)"
         )
     if len(both := np.flatnonzero(np.isin(gene_columns, guide_columns))):
         raise InputError(

@@ -1,24 +1,20 @@
-"""Each pair's columns of the results table, and its status."""
+"""Each pair's columns of the results table."""
 
-from dataclasses import replace
-
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy.special import chdtrc, ndtr
 
+from countzoo.models.glm_eiv.response import Response
+from countzoo.models.glm_eiv.status import separation
 from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.numerics.chunks import Tree, map_units
-from countzoo.protocol import INVERTED, NO_SEPARATION, OK, ZERO_GROUP, Arrays, Posterior, Problem
+from countzoo.protocol import OK, ZERO_GROUP, Arrays, Posterior, Problem
 from countzoo.results.table import LOG2, normal_effect, sampled_effect
 
 _FEWEST_READS = 1e-3
-_CLEAR_Z = 3.0
-_LEAST_GAIN = 5.0
-# Without background reads the guide's effect runs off to infinity, where its z-score means nothing.
-_BACKGROUND_FREE = 10.0
+_ATTENUATIONS = ("attenuation", "best_cutoff", "best_attenuation")
 
 
 def point_estimates(posterior: Posterior) -> tuple[Arrays, Arrays]:
@@ -41,20 +37,18 @@ def at_estimates(problem: Problem, posterior: Posterior) -> Tree:
 
 
 def memberships(unit: Tree, shared: Tree) -> Tree:
-    return Pair(**unit["data"], **shared).conditional(unit["position"]).membership
+    return Pair(**unit["data"], **shared).indicators(unit["position"]).membership
 
 
 def summarise_pairs(
-    problem: Problem, posterior: Posterior, plain_coef: Arrays, cutoff: float, *, gaussian: tuple[bool, bool]
+    problem: Problem, posterior: Posterior, plain_coef: Arrays, cutoff: float
 ) -> tuple[Arrays, Arrays]:
-    """The estimates and the descriptions that `results_table` takes. `gaussian` is for gene and guide."""
+    """The estimates and the descriptions that `results_table` takes."""
 
     def add_attenuation(block: Tree) -> Arrays:
         columns, guides, membership = block
         rows = [attenuation(*each, cutoff) for each in zip(guides, membership, strict=True)]
-        return columns | dict(
-            zip(("attenuation", "best_cutoff", "best_attenuation"), np.array(rows).T, strict=True)
-        )
+        return columns | dict(zip(_ATTENUATIONS, np.array(rows).T, strict=True))
 
     units = at_estimates(problem, posterior) | {"plain_coef": plain_coef}
     found = map_units(
@@ -62,33 +56,30 @@ def summarise_pairs(
     )
     values, roots = point_estimates(posterior)
     errors = {site: np.linalg.norm(root, axis=-1) for site, root in roots.items()}
-    status = _separation(values, errors, problem.shared["forms"]["guide"].zero_inflated, gaussian[1])
-    # An unfinished fit has no standard errors to judge by, but its guide's gain over one group does tell.
-    status = np.where(
-        posterior.converged, status, np.where(found["guide_gain"] < _LEAST_GAIN, NO_SEPARATION, OK)
-    )
+    forms = problem.shared["forms"]
+    status = separation(values, errors, found["guide_gain"], posterior.converged, forms["guide"])
 
     if posterior.mode:
-        silenced = (found["perturbed_reads"] < _FEWEST_READS) & (not gaussian[0])
+        silenced = (found["perturbed_reads"] < _FEWEST_READS) & forms["gene"].family.counts
         estimates = _classical(values["gene_coef"][:, -1], errors["gene_coef"][:, -1], silenced, found)
         status = np.where(silenced & (status == OK), ZERO_GROUP, status)
     else:
         estimates = _bayesian(posterior.draws["gene_coef"][..., -1].reshape(len(status), -1).astype(float))
-    estimates |= {"status": status, "pi": values["pi"]}
-    for name in ("threshold_log2_fc", "threshold_se", "attenuation", "best_cutoff", "best_attenuation"):
-        estimates[name] = found[name]
-    return estimates, {"log_likelihood": found["log_likelihood"]}
+    estimates |= {"status": status, "pi": values["pi"], "pi_se": errors["pi"]}
+    estimates |= {name: found[name] for name in ("threshold_log2_fc", "threshold_se", *_ATTENUATIONS)}
+    return estimates, {name: found[name] for name in ("log_likelihood", "guide_gain")}
 
 
 def _examine(unit: Tree, shared: Tree) -> Tree:
-    pair, position = Pair(**unit["data"], **shared[0]), unit["position"]
-    cells, gene = pair.conditional(position), pair.split(position)[0]
+    pair, position, plain = Pair(**unit["data"], **shared[0]), unit["position"], unit["plain_coef"]
+    cells, gene = pair.indicators(position), pair.split(position)[0]
     effect, error = thresholded_effect(pair, gene, shared[1])
-    without_effect = position.at[: pair.gene.coefficients].set(jnp.append(unit["plain_coef"]["gene"], 0))
+    # A response's gain is over the model in which it alone is the same in both groups.
+    gene_alone, guide_alone = cells.judged_by(0)[1], cells.judged_by(1)[1]
     columns = {
-        "log_likelihood": cells.log_evidence() - pair.gene.constant() - pair.guide.constant(),
-        "likelihood_ratio": 2 * (cells.log_evidence() - pair.conditional(without_effect).log_evidence()),
-        "guide_gain": _guide_gain(pair, position, unit["plain_coef"]["guide"]),
+        "log_likelihood": cells.log_evidence - pair.gene.constant() - pair.guide.constant(),
+        "gene_gain": cells.log_evidence - guide_alone + _plain_misfit(pair.gene, plain["gene"]),
+        "guide_gain": cells.log_evidence - gene_alone + _plain_misfit(pair.guide, plain["guide"]),
         "perturbed_reads": cells.membership @ pair.gene.readings["values"],
         "expected_reads": cells.membership @ jnp.exp(pair.gene.eta(gene)),
         "threshold_log2_fc": effect / LOG2,
@@ -97,20 +88,16 @@ def _examine(unit: Tree, shared: Tree) -> Tree:
     return columns, pair.guide.readings["values"], cells.membership
 
 
-def _guide_gain(pair: Pair, position: Array, plain_coef: Array) -> Array:
-    """The log-likelihood of the guide alone as two groups, less that as one."""
-    guide, pi = pair.guide, pair.largest_pi * jax.nn.sigmoid(position[-1])
-    low, high = guide.terms(pair.split(position)[1])
-    plain = jnp.append(plain_coef, jnp.log(guide.readings["dispersion"]))
-    (one,) = replace(guide, states=(None,)).terms(plain)
-    return (jnp.logaddexp(jnp.log1p(-pi) - low.misfit, jnp.log(pi) - high.misfit) + one.misfit).sum()
+def _plain_misfit(response: Response, coef: Array) -> Array:
+    (terms,) = response.plain().terms(jnp.append(coef, jnp.log(response.readings["dispersion"])))
+    return terms.misfit.sum()
 
 
 def _classical(effect: np.ndarray, error: np.ndarray, silenced: np.ndarray, found: Arrays) -> Arrays:
     """Wald's test; but where no perturbed cell has a read it fails, and the likelihood ratio stands in."""
     with np.errstate(all="ignore"):
         half_a_read = np.log(0.5 / found["expected_reads"])
-        statistic = np.where(silenced, np.maximum(found["likelihood_ratio"], 0), (effect / error) ** 2)
+        statistic = np.where(silenced, np.maximum(2 * found["gene_gain"], 0), (effect / error) ** 2)
     columns = normal_effect(np.where(silenced, half_a_read, effect), np.where(silenced, np.sqrt(2), error))
     columns["lower"][silenced] = -np.inf
     return columns | {"p_value": chdtrc(1, statistic)}
@@ -124,13 +111,3 @@ def _bayesian(draws: np.ndarray) -> Arrays:
     normal = ndtr(-np.abs(columns["log2_fc"] / columns["se"]))
     lfsr = np.where(lfsr * count < 5, np.minimum(normal, 5 / count), lfsr)
     return columns | {"lfsr": lfsr, "tail": lfsr}
-
-
-def _separation(values: Arrays, errors: Arrays, zero_inflated: bool, gaussian_guide: bool) -> np.ndarray:
-    """Whether the second group has more than a cell or two, and clearly more guide reads."""
-    populated = values["pi"] > 2 * errors["pi"]
-    if zero_inflated:
-        return np.where(populated, OK, NO_SEPARATION)
-    effect, error = values["guide_coef"][:, -1], errors["guide_coef"][:, -1]
-    clear = (np.abs(effect) > _CLEAR_Z * error) | ((np.abs(effect) > _BACKGROUND_FREE) & (not gaussian_guide))
-    return np.where(populated & clear, np.where(effect > 0, OK, INVERTED), NO_SEPARATION)

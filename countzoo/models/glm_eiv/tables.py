@@ -1,4 +1,4 @@
-"""What a fit of `glm_eiv` knows beyond the results table. `pairs` is that table's rows for the fitted pairs."""
+"""What a fit knows beyond the results table. `pairs` is that table's rows for the fitted pairs."""
 
 from collections.abc import Iterator
 

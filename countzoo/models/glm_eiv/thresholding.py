@@ -17,12 +17,10 @@ from countzoo.models.glm_eiv.updates import Pair
 def thresholded_effect(pair: Pair, start: Array, cutoff: Array) -> tuple[Array, Array]:
     """The gene's effect and its standard error; NaN unless the cut-off splits the cells."""
     called = (pair.guide.readings["values"] >= cutoff).astype(float)
-    best, effect = pair.gene.fit((1 - called, called), start), pair.gene.coefficients - 1
+    best, effect = pair.gene.given(called).fit([jnp.ones(pair.cells)], start), pair.gene.coefficients - 1
     usable = best.converged & (called.min() < called.max())
-    return tuple(
-        jnp.where(usable, value, jnp.nan)
-        for value in (best.position[effect], jnp.linalg.norm(best.root[effect]))
-    )
+    withheld = jnp.where(usable, 0, jnp.nan)
+    return best.position[effect] + withheld, jnp.linalg.norm(best.root[effect]) + withheld
 
 
 def attenuation(guide: np.ndarray, membership: np.ndarray, cutoff: float) -> tuple[float, float, float]:

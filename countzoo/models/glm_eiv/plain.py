@@ -1,0 +1,48 @@
+"""The GLM that ignores the perturbation, fitted once for each gene and each target."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from countzoo.data.sparse_rows import SparseRows
+from countzoo.models.glm_eiv.declaration import FLAT, Form
+from countzoo.models.glm_eiv.options import ResponseOptions
+from countzoo.models.glm_eiv.response import Response
+from countzoo.numerics.chunks import Tree, map_units, take
+from countzoo.protocol import Arrays
+
+_COEF_SD = 20.0
+
+
+def plain_glms(
+    options: ResponseOptions, rows: SparseRows, offset: np.ndarray, covariates: np.ndarray
+) -> tuple[Arrays, np.ndarray]:
+    """For each pair: its response's `dispersion` and `coef_sd`, and the coefficients."""
+    family, given = options.form.family, options.given_dispersion
+    shared = {
+        "form": Form(family, free_dispersion=family.has_dispersion and given is None),
+        "dispersion": np.float64(given or 1),
+        "offset": offset,
+        "covariates": covariates,
+    }
+    _, distinct, of_pair = np.unique(rows.rows, return_index=True, return_inverse=True)
+    return take(map_units(_fit, rows[distinct], shared, label=f"Fitting each {options.name}"), of_pair)
+
+
+def _fit(values: Array, shared: Tree) -> Tree:
+    form, offset, covariates = shared["form"], shared["offset"], shared["covariates"]
+    everyone = jnp.ones_like(values)
+    level = form.family.shift(values, offset, everyone)
+    dispersion = form.family.moment_dispersion(values, offset + level, everyone)
+    # A Gaussian's coefficients are in the readings' own units.
+    unit = 1.0 if form.family.counts else jnp.sqrt(level**2 + dispersion)
+    readings = {
+        "dispersion": dispersion if form.free_dispersion else shared["dispersion"],
+        "coef_sd": _COEF_SD * unit,
+    }
+    response = Response(readings | {"values": values}, form, offset, covariates, jnp.array(FLAT)).plain()
+    start = jnp.zeros(response.size).at[0].set(level).at[len(covariates) :].set(jnp.log(dispersion))
+    best = response.fit([everyone], start)
+    # A failed fit leaves its pairs without a likelihood, and so not converged.
+    readings["dispersion"] = jnp.where(best.converged, response.dispersion(best.position), jnp.nan)
+    return readings, best.position[: len(covariates)]

@@ -34,11 +34,13 @@ class Data(Settings):
     name: ClassVar[str] = "data"
 
     counts: Path = Field(examples=["counts.tsv"])
-    """A table with features in rows and samples in columns, an .h5ad file, or a Cell Ranger folder."""
+    """A table with features in rows and samples in columns, an .h5ad file, a Cell Ranger folder, or a folder
+    of GeoMx DCC files."""
     samples: Path | None = Field(None, examples=["samples.csv"])
     """A table whose first column holds the sample ids, in any order."""
-    features: Path | None = Field(None, examples=["features.csv"])
-    """A table whose first column holds the feature ids, in any order."""
+    features: Path | list[Path] | None = Field(None, examples=["features.csv"])
+    """A table whose first column holds the feature ids, in any order; or GeoMx PKC files, as one, a list or a
+    folder."""
     layer: str | None = Field(None, examples=["counts"])
     """The layer of an .h5ad file that holds the raw counts, if X does not."""
 
@@ -59,14 +61,15 @@ class Config:
             "inference": {"backend": self.backend.name, **self.backend.stored_options()},
         }
 
-    def inputs(self) -> dict[tuple[str, str], Path]:
-        """The files and folders that it names, by section and key."""
-        return {
-            (section, key): value
+    def inputs(self) -> list[tuple[str, str, Path]]:
+        """The files and folders that it names, each after its section and key."""
+        return [
+            (section, key, path)
             for section, values in self.resolved().items()
             for key, value in values.items()
-            if isinstance(value, Path)
-        }
+            for path in (value if isinstance(value, list) else [value])
+            if isinstance(path, Path)
+        ]
 
 
 def read_config(path: Path, backend: str | None = None, overrides: Iterable[str] = ()) -> Config:
@@ -109,7 +112,7 @@ def read_config(path: Path, backend: str | None = None, overrides: Iterable[str]
     with within("inference") as values:
         config = Config(data, model, _backend(model, values))
 
-    for (section, key), file in config.inputs().items():
+    for section, key, file in config.inputs():
         with within(section):
             _require_input(key, file)
     return config
@@ -177,6 +180,8 @@ def _parse_override(text: str) -> tuple[tuple[str, str], Any]:
 
 def _path_if_meant(value: Any, annotation: Any, folder: Path) -> Any:
     """Text as a path, if the option takes a path and either takes no other text or this looks like a file."""
+    if isinstance(value, list) and list[Path] in get_args(annotation):
+        return [_path_if_meant(each, Path, folder) for each in value]
     if not isinstance(value, str) or not _admits(annotation, Path):
         return value
     path = folder / os.path.expanduser(value)  # noqa: PTH111 (Path.expanduser fails on "~$counts.csv")

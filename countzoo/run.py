@@ -41,7 +41,7 @@ def run_config(
         names = [_RESULTS, _RECORD, api.FIT_FILE, *_tables_in_estimates(out), *([_REPORT] if report else [])]
         folder = OutputFolder(out, names, overwrite=overwrite)
         with timed("read"):
-            checksums = _checksums([path, *config.inputs().values()])
+            checksums = _checksums([path, *(file for _, _, file in config.inputs())])
             files = config.data
             data = read(
                 files.counts,

@@ -20,7 +20,7 @@ MINIMAL = '[data]\ncounts = "counts.tsv"\n[model]\nname = "nb_glm"\ndesign = "~ 
 @pytest.fixture
 def write(tmp_path):
     """Writes a config beside data files that are empty, so that reading one would fail."""
-    for name in ("counts.tsv", "samples.csv", "features.csv", "offsets"):
+    for name in ("counts.tsv", "samples.csv", "features.csv", "missing.csv", "offsets"):
         (tmp_path / name).touch()
 
     def write(text=MINIMAL, encoding="utf-8"):
@@ -98,7 +98,7 @@ def test_paths_start_from_where_they_were_written(write, tmp_path, monkeypatch):
 
 def test_text_becomes_a_path_only_if_the_option_takes_one_and_it_names_a_file(write, tmp_path):
     config = read_config(write(MINIMAL + 'size_factors = "offsets"\ncontrast = "offsets"'))
-    assert config.inputs()["model", "size_factors"] == tmp_path / "offsets"
+    assert ("model", "size_factors", tmp_path / "offsets") in config.inputs()
     assert config.model.contrast == "offsets"
     assert read_config(write(MINIMAL + 'size_factors = "total"')).model.size_factors == "total"
 

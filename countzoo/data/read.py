@@ -10,9 +10,11 @@ from anndata import AnnData, read_h5ad
 
 from countzoo.data.cell_ranger import read_cell_ranger
 from countzoo.data.counts import check_counts
+from countzoo.data.geomx_raw import read_dcc_folder
 from countzoo.data.multimodal import join_modalities, read_h5mu
+from countzoo.data.pkc import PanelSource, names_panels, read_panels
 from countzoo.data.sheets import matched_sheet
-from countzoo.data.tables import TableSource, describe, read_numbers
+from countzoo.data.tables import TableSource, describe, files_of_type, read_numbers
 from countzoo.errors import InputError, listed, reading, unknown, warn
 
 # Tallies of unassigned reads that HTSeq (with "__" in front since 0.6) and STAR put among the genes.
@@ -26,7 +28,7 @@ _ANNOTATIONS = r"chr|start|end|strand|total|(gene|effective)?[_. ]?length|(gene|
 def read(
     counts: TableSource | AnnData,
     samples: TableSource | None = None,
-    features: TableSource | None = None,
+    features: TableSource | PanelSource | None = None,
     *,
     layer: str | None = None,
     any_numbers: bool = False,
@@ -35,20 +37,23 @@ def read(
 
     Args:
         counts: A delimited file or DataFrame with features in rows, an .h5ad file or AnnData, an .h5mu
-            file or MuData, or a Cell Ranger folder. An object passed in is never changed.
+            file or MuData, a Cell Ranger folder, or a folder of GeoMx DCC files. An object passed in is
+            never changed.
         samples: A file or DataFrame whose first column (or index) holds the sample ids.
-        features: The same for features.
+        features: The same for features; or GeoMx PKC files, as one, a list or a folder.
         layer: The AnnData layer that holds the raw counts, if X does not.
         any_numbers: Accept readings that are not counts, for a Gaussian family.
 
     Returns:
         Samples x features, in the order of `counts`.
     """
-    for role, sheet in (("samples", samples), ("features", features)):
-        if not isinstance(sheet, str | PathLike | pd.DataFrame | None):
-            raise InputError(f"`{role}` must be a path or a DataFrame, not a {type(sheet).__name__}.")
+    samples = _sheet("samples", samples)
+    features = read_panels(features) if names_panels(features) else _sheet("features", features)
     name = describe(counts, "the counts")
-    data = _load(counts, name, layer, samples_named=samples is not None)
+    if isinstance(counts, str | PathLike) and Path(counts).is_dir() and files_of_type(Path(counts), ".dcc"):
+        data, samples, features = read_dcc_folder(Path(counts), samples, features), None, None
+    else:
+        data = _load(counts, name, layer, samples_named=samples is not None)
     if layer is not None:
         if layer not in data.layers:
             raise unknown(f"layer of {name}", layer, data.layers)
@@ -60,6 +65,12 @@ def read(
     if features is not None:
         data.var = _joined(data.var, matched_sheet(features, data.var_names, data.obs_names, "feature", name))
     return data
+
+
+def _sheet(role: str, source: object) -> TableSource | None:
+    if not isinstance(source, str | PathLike | pd.DataFrame | None):
+        raise InputError(f"`{role}` must be a path or a DataFrame, not a {type(source).__name__}.")
+    return source
 
 
 def _load(counts: TableSource | AnnData, name: str, layer: str | None, samples_named: bool) -> AnnData:

@@ -36,7 +36,11 @@ def matched_sheet(
 def _from_file(path: TableSource) -> pd.DataFrame:
     table = read_table(path)
     ids = as_ids(table.iloc[:, 0]).rename(table.columns[0] or None)
-    return pd.DataFrame({name: _typed(table[name]) for name in table.columns[1:]}, table.index).set_axis(ids)
+    return typed_sheet(table.iloc[:, 1:]).set_axis(ids)
+
+
+def typed_sheet(text: pd.DataFrame) -> pd.DataFrame:
+    return pd.DataFrame({name: _typed(text[name]) for name in text}, text.index)
 
 
 def _from_frame(frame: pd.DataFrame, ids: pd.Index, name: str) -> pd.DataFrame:

@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.ids import as_ids, has_row_numbers, require_ids
+from countzoo.data.workbook import read_workbook
 from countzoo.errors import InputError, listed, reading
 
 TableSource: TypeAlias = str | PathLike[str] | pd.DataFrame
@@ -37,13 +38,30 @@ def describe(source: object, role: str) -> str:
     return str(source) if isinstance(source, str | PathLike) else role
 
 
-def read_table(source: TableSource) -> pd.DataFrame:
+def stem_of_type(path: Path, suffix: str) -> str | None:
+    """The name before the suffix, which ".gz" may follow. None for another type of file."""
+    match = re.fullmatch(rf"([^.].*){re.escape(suffix)}(\.gz)?", path.name, re.IGNORECASE)
+    return match[1] if match else None
+
+
+def files_of_type(folder: Path, suffix: str) -> list[Path]:
+    """Those that are not hidden, in order of name."""
+    with reading(folder):
+        return [path for path in sorted(folder.iterdir()) if stem_of_type(path, suffix)]
+
+
+def read_table(source: TableSource, heading: str | None = None) -> pd.DataFrame:
     """Every column of a table as trimmed text, the first included. An empty cell is "".
 
-    A DataFrame's index becomes the first column, unless it only numbers the rows.
+    A DataFrame's index becomes the first column, unless it only numbers the rows. If a file has a
+    cell that is `heading`, what stands above its row is a preamble.
     """
+    if not isinstance(source, pd.DataFrame) and Path(source).suffix.lower() == ".xlsx":
+        header, *cells = read_workbook(Path(source), heading)
+        require_ids(as_ids([header[0] or "(ids)", *header[1:]]), "column", str(source))
+        return pd.DataFrame(cells, columns=header, dtype=object)
     if not isinstance(source, pd.DataFrame):
-        header, rows = _header_and_rows(Path(source))
+        header, rows = _header_and_rows(Path(source), heading)
         return pd.DataFrame([[cell.strip() for cell in row] for row in rows], columns=header, dtype=object)
     frame = source if has_row_numbers(source) else source.reset_index(allow_duplicates=True)
     require_ids(as_ids(frame.columns), "column", "the table")
@@ -138,9 +156,13 @@ def read_text(path: Path) -> str:
         raise InputError(f"{path} is not UTF-8 text (see line {line}). Save it as 'CSV UTF-8'.") from None
 
 
-def _header_and_rows(path: Path) -> tuple[list[str], Iterator[list[str]]]:
+def _header_and_rows(path: Path, heading: str | None = None) -> tuple[list[str], Iterator[list[str]]]:
     """Column names, and rows of exactly as many untrimmed cells."""
     lines = io.StringIO(read_text(path), newline=None).readlines()
+    if heading:
+        cells = (re.split(rf'\s*["{_DELIMITERS}]\s*', line.strip()) for line in lines)
+        preamble = next((at for at, row in enumerate(cells) if heading in row), 0)
+        lines[:preamble] = [""] * preamble
     for at, line in enumerate(lines):
         # Blanked rather than removed, to keep the line numbers. "#id<tab>..." is a header, not a comment.
         if re.fullmatch(r"sep=.|#[^\t,;]*|#+ [^\t]*|[\s,;]*", line.rstrip()):

@@ -40,7 +40,7 @@ STATUSES = {
     FILTERED: "too few reads to test",
     NOT_CONVERGED: "the fit did not converge, so their estimates are withheld; see the diagnostics columns",
     ZERO_GROUP: "a compared group has no reads, so the fold change has no finite estimate and log2_fc "
-    "shows it with half a read added to each group; the p-value holds",
+    "shows it with half a read added; the p-value holds",
     NO_GENE_COUNTS: "the gene has no reads in any cell",
     NO_GUIDE_COUNTS: "the target's guides have no reads in any cell",
     NO_SEPARATION: "the guide counts show no group of perturbed cells, so no effect can be estimated",
@@ -62,6 +62,11 @@ class Problem:
     """Starting values of latent sites, a row per unit."""
     updates: Callable[..., Any] | None = None
     """Hand-written steps, for the backends that need them; see `countzoo.updates`."""
+    integrated: tuple[str, ...] = ()
+    """Latent sites that `updates` integrate out, so that a mode is one of the other sites alone. Declare them
+    standardised: draws about the mode take them as independent standard normals."""
+    keeps_covariance: bool = True
+    """If not, a `Mode` has only standard errors, as roots of one column: many large units would fill the memory."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +74,7 @@ class Mode:
     """Each unit's mode and its curvature. A covariance is kept as a root R, being R R'."""
 
     values: Arrays
-    """Latent and deterministic sites."""
+    """Latent and deterministic sites; if any site is integrated out, only the other latent ones."""
     roots: Arrays
     """The same sites' roots by the delta method, each with one more axis than its value."""
     position: np.ndarray
@@ -154,6 +159,10 @@ class Model(Settings, Generic[State]):
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """What was estimated beyond the results, as labelled tables."""
         return {}
+
+    def matrices(self, state: State, posterior: Posterior) -> dict[str, pd.DataFrame]:
+        """Tables of features x samples for an AnnData: its X, and then its layers."""
+        raise InputError(f"The model {self.name} has no value for each sample. Use results() instead.")
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         """The report's plots."""

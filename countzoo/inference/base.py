@@ -3,8 +3,10 @@
 import jax
 import numpy as np
 
+from countzoo.errors import InputError
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.numerics.chunks import Tree, map_units, take
+from countzoo.numerics.runtime import physical_memory
 from countzoo.protocol import Arrays, Backend, Posterior, Problem
 
 
@@ -20,6 +22,16 @@ class DeclarationBackend(Backend):
 
     def log_likelihood(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
         return _map_draws(_log_likelihood, problem, draws, rows)
+
+    @staticmethod
+    def _require_memory(problem: Problem, draws: int) -> None:
+        """Refuse at once what would fill the memory after hours. Sites without a start are not counted."""
+        needed = 4 * draws * sum(values[0].size for values in problem.start.values())
+        if needed > physical_memory():
+            raise InputError(
+                f"The draws would take {needed / 2**30:,.0f} GB, more memory than there is. Ask for fewer "
+                "features or a smaller num_samples."
+            )
 
 
 def _map_draws(kernel: Tree, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:

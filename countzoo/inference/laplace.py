@@ -12,6 +12,7 @@ from countzoo.inference.point import PointBackend, mode_fields
 from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.newton import autodiff, minimise
 from countzoo.protocol import Arrays, Mode, Posterior, Problem
+from countzoo.updates import MarginalUpdates
 
 # One sd from a mode the log density is lower by about 1/2. A change below this is no change.
 _LEVEL = 1e-6
@@ -26,7 +27,9 @@ class Laplace(PointBackend):
     """Newton steps after which a unit is given up as not converged."""
 
     def fit(self, problem: Problem) -> Posterior:
-        mode, converged, improper, iterations = _find_modes(problem, self.max_iterations)
+        mode, converged, improper, iterations = _find_modes(
+            problem, self.max_iterations, problem.keeps_covariance
+        )
         return Posterior(converged & ~improper, {"iterations": iterations}, Mode(**mode))
 
 
@@ -38,13 +41,32 @@ def starting_points(problem: Problem) -> tuple[Arrays, np.ndarray]:
     return {"position": mode["position"], "root": root}, improper
 
 
-def _find_modes(problem: Problem, max_iterations: int) -> Tree:
+def _find_modes(problem: Problem, max_iterations: int, keep_covariance: bool = True) -> Tree:
     units, shared = kernel_inputs(problem, seed=0, max_iterations=np.int64(max_iterations))
-    return map_units(_find_mode, units, shared, label="Finding modes")
+    return map_units(
+        _find_mode,
+        units,
+        shared,
+        # A marginal has a search within each step, and a block waits for its slowest unit in both.
+        widest=8 if problem.integrated else 1024,
+        reduce=None if keep_covariance else _only_errors,
+        label="Finding modes",
+    )
+
+
+def _only_errors(block: Tree) -> Tree:
+    mode, *rest = block
+    errors = {site: np.linalg.norm(root, axis=-1, keepdims=True) for site, root in mode["roots"].items()}
+    return mode | {"roots": errors, "root": mode["root"][..., :0]}, *rest
 
 
 def _find_mode(unit: Tree, shared: Tree) -> Tree:
     density = Density(unit, shared)
+    if density.integrated_size:
+        updates: MarginalUpdates = density.updates()
+        best = minimise(updates.marginal, density.start, max_iterations=shared["max_iterations"])
+        return mode_fields(density, best.position, best.root), best.converged, False, best.iterations
+
     best = minimise(autodiff(density.potential), density.start, max_iterations=shared["max_iterations"])
     # Newton also comes to rest on a plateau, where slope and curvature vanish together: an infinite estimate.
     around = best.position + jnp.concatenate([best.root.T, -best.root.T])

@@ -3,13 +3,14 @@
 from typing import ClassVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from pydantic import PositiveInt
 
 from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.numerics.chunks import Tree, map_units, take
-from countzoo.numerics.linalg import times
+from countzoo.numerics.linalg import inverse_root, times
 from countzoo.numerics.noise import normal
 from countzoo.protocol import Arrays, Posterior, Problem
 
@@ -22,6 +23,7 @@ class PointBackend(DeclarationBackend):
 
     def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
         assert posterior.mode is not None
+        self._require_memory(problem, len(rows) * self.num_samples)
         units, shared = kernel_inputs(problem, self.seed, num_samples=self.num_samples)
         # Where the search stopped short of a mode, there is no approximation to draw from.
         position = np.where(posterior.converged[:, None], posterior.mode.position, np.nan)
@@ -31,11 +33,21 @@ class PointBackend(DeclarationBackend):
 
 def mode_fields(density: Density, position: jax.Array, root: jax.Array) -> Tree:
     """Inside a kernel: the fields of a `Mode`."""
-    values, along = jax.linearize(density.sites, position)
+
+    def sites(position: jax.Array) -> Tree:
+        # A deterministic site may depend on integrated ones, which have no value at the mode.
+        values = density.sites(position)
+        return {name: values[name] for name in density.estimated} if density.integrated_size else values
+
+    values, along = jax.linearize(sites, position)
     roots = jax.vmap(along, in_axes=1, out_axes=-1)(root)
     return {"values": values, "roots": roots, "position": position, "root": root}
 
 
 def _draw(unit: Tree, shared: Tree) -> Tree:
-    noise = normal(unit["stream"], (1, shared["num_samples"], 1, len(unit["position"])))
-    return Density(unit, shared).stored_sites(unit["position"] + times(unit["root"], noise))
+    density, root, size = Density(unit, shared), unit["root"], len(unit["position"])
+    noise = normal(unit["stream"], (1, shared["num_samples"], size + density.integrated_size))
+    if not root.size:  # The covariance was not kept.
+        root = inverse_root(jax.hessian(density.potential)(unit["position"]))
+    positions = unit["position"] + times(root, noise[..., None, :size])
+    return density.stored_sites(jnp.concatenate([positions, noise[..., size:]], axis=-1))

@@ -34,6 +34,7 @@ class Sampler(DeclarationBackend):
         """Run the chains from `units["chains"]`, 3 ** attempt times as long as asked, and `_diagnose` them."""
 
     def fit(self, problem: Problem) -> Posterior:
+        self._require_memory(problem, len(problem.names) * self.num_chains * self.num_samples)
         units, shared = kernel_inputs(problem, self.seed, num_samples=self.num_samples)
         units |= starting_points(problem)[0]
         units["chains"] = self._scattered(units)

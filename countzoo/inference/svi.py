@@ -49,6 +49,7 @@ class SVI(DeclarationBackend):
     """Steps after which a unit is given up as not converged."""
 
     def fit(self, problem: Problem) -> Posterior:
+        self._require_memory(problem, len(problem.names) * self.num_samples)
         units, shared = kernel_inputs(
             problem,
             self.seed,

@@ -9,16 +9,28 @@ MODELS = Registry(
     __name__,
     {
         "nb_glm": "nb_glm.model.NBGLM",
+        "background": "geomx.background.model.Background",
         "glm_eiv": "glm_eiv.model.GLMEIV",
+        "threshold": "geomx.threshold.model.Threshold",
+        "threshold_norm": "geomx.norm.model.ThresholdNorm",
+        "threshold_de": "geomx.de.model.ThresholdDE",
+        "threshold_mixed": "mixed.threshold.ThresholdMixed",
+        "nb_mixed": "mixed.nb.NBMixed",
         "custom": "custom.Custom",
     },
 )
 
-__all__ = ["GLMEIV", "NBGLM", "Custom"]
+__all__ = ["GLMEIV", "NBGLM", "Background", "Custom", "NBMixed", "Threshold", "ThresholdDE", "ThresholdMixed", "ThresholdNorm"]
 
 if TYPE_CHECKING:
     from countzoo.models.custom import Custom
+    from countzoo.models.geomx.background.model import Background
+    from countzoo.models.geomx.de.model import ThresholdDE
+    from countzoo.models.geomx.norm.model import ThresholdNorm
+    from countzoo.models.geomx.threshold.model import Threshold
     from countzoo.models.glm_eiv.model import GLMEIV
+    from countzoo.models.mixed.nb import NBMixed
+    from countzoo.models.mixed.threshold import ThresholdMixed
     from countzoo.models.nb_glm.model import NBGLM
 
 

@@ -1,6 +1,7 @@
 """JAX's settings while countzoo computes: double precision, compiler options and a cache on disk."""
 
 import functools
+import math
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -38,6 +39,11 @@ def compiler_options() -> dict[str, str | int | bool]:
 def usable_cores() -> int:
     """The cores this process may run on, which a cluster's scheduler may have limited."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def physical_memory() -> float:
+    """In bytes; without limit where the system does not tell."""
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
 
 
 @functools.cache

@@ -14,6 +14,7 @@ from countzoo.protocol import Backend, Model, Posterior
 from countzoo.results import storage
 
 if TYPE_CHECKING:
+    from anndata import AnnData
     from xarray import DataTree
 
 
@@ -72,6 +73,13 @@ class Fit:
         return to_datatree(
             self.model, self.backend, self._state, self._posterior, features, log_likelihood, probabilities
         )
+
+    def to_anndata(self) -> AnnData:
+        """Samples x features: the counts that were modelled, with the model's values for them as layers."""
+        from anndata import AnnData
+
+        (_, counts), *layers = self.model.matrices(self._state, self._posterior).items()
+        return AnnData(counts.T, layers={name: table.to_numpy().T for name, table in layers})
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a self-contained HTML report."""

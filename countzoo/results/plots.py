@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GREY, BLUE, ORANGE, INK = "#aab2bb", "#2f6f9f", "#c8641e", "#2b333b"
+ABUNDANCE_LABELS = {"log2_cpm": "log2 counts per million", "log2_expression": "log2 signal over background"}
 _EVIDENCE_LABELS = {
     "p_value": "p-value",
     "prob_null": "probability of the null",
@@ -20,11 +21,11 @@ _EVIDENCE_LABELS = {
 }
 
 
-def ma_plot(axes: Axes, results: pd.DataFrame) -> Axes:
+def ma_plot(axes: Axes, results: pd.DataFrame, abundance: str = "log2_cpm") -> Axes:
     """Fold change against abundance."""
     axes.axhline(0, color=INK, linewidth=0.6)
-    axes.set(xlabel="log2 counts per million", ylabel="log2 fold change")
-    return _scatter_calls(axes, results["log2_cpm"], results["log2_fc"], results)
+    axes.set(xlabel=ABUNDANCE_LABELS[abundance], ylabel="log2 fold change")
+    return _scatter_calls(axes, results[abundance], results["log2_fc"], results)
 
 
 def volcano_plot(axes: Axes, results: pd.DataFrame) -> Axes:

@@ -11,7 +11,7 @@ from countzoo.results.empirical_null import null_inflation
 from countzoo.results.table import normal_effect
 
 # A finite estimate's sd is a few units at most; one held only by the wide prior has hundreds.
-_UNBOUNDED_SD = 50.0
+UNBOUNDED_SD = 50.0
 
 
 def classical_test(
@@ -28,7 +28,7 @@ def classical_test(
     """Test `contrast @ coef = 0`, or with a margin that its size is at most that (McCarthy and Smyth 2009)."""
     ratio, reduced_converged = _likelihood_ratio(genes, dispersion, coef, contrast)
     unit_rows = np.linalg.qr(contrast.T)[0].T
-    unbounded = np.linalg.norm(unit_rows @ root, axis=2).max(axis=1) > _UNBOUNDED_SD
+    unbounded = np.linalg.norm(unit_rows @ root, axis=2).max(axis=1) > UNBOUNDED_SD
     direction = np.where(ratio > 1e-3, np.sign(coef @ contrast[0]), 0)
     if unbounded.any():
         coef, root = coef.copy(), root.copy()

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
+from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contrasts
 from countzoo.data.counts import dense_counts
@@ -23,6 +22,7 @@ from countzoo.models.nb_glm.classical import classical_test
 from countzoo.models.nb_glm.declaration import gene
 from countzoo.models.nb_glm.dispersion import Dispersions, Profile, average_log_cpm, estimate_dispersions
 from countzoo.models.nb_glm.glm import Genes, GLMFit, fit_glm
+from countzoo.models.nb_glm.library import MinTotal, SizeFactors, enough_reads
 from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
 from countzoo.models.nb_glm.reweighting import resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
@@ -61,11 +61,8 @@ class NBGLM(Model[State]):
     contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
     """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
     coefficient's name, weights, or a list of these. By default, the design's last term."""
-    size_factors: str | dict[str, float] | Path | pd.DataFrame = "tmm"
-    """A method ("tmm", "median_of_ratios", "total"), a sample column, a factor for each sample id, or the file of a
-    table of factors by gene and sample."""
-    min_total: NonNegativeFloat = 10
-    """Genes with a smaller total count are not tested. They keep their row."""
+    size_factors: SizeFactors = "tmm"
+    min_total: MinTotal = 10
     prior_df: PositiveFloat | Literal["estimate"] = "estimate"
     """The weight of a gene's neighbours in its dispersion, in residual degrees of freedom (a number such
     as 20), or "estimate"."""
@@ -87,7 +84,7 @@ class NBGLM(Model[State]):
         counts = dense_counts(data)
         design = build_design(self.design, data.obs, named_factors(self.contrast))
         self._contrasts(design, extra_columns=0)  # A mistake in them should not wait for the fit.
-        tested = self._filter(counts)
+        tested = enough_reads(counts, self.min_total)
         log_size = log_offsets(self.size_factors, counts[tested], data.obs, data.var_names[tested])
         genes = Genes(counts[tested], log_size, np.ones(data.n_obs), design.matrix)
         abundance = average_log_cpm(genes.counts, log_size)
@@ -229,16 +226,6 @@ class NBGLM(Model[State]):
     @property
     def _widens(self) -> bool:
         return self.unwanted_factors > 0 if self.empirical_null is None else self.empirical_null
-
-    def _filter(self, counts: np.ndarray) -> np.ndarray:
-        totals = counts.sum(axis=1)
-        tested = (totals >= self.min_total) & (totals > 0)
-        if not tested.any():
-            raise InputError(
-                f"No gene has a total count of {max(self.min_total, 1):g} or more (the largest is "
-                f"{totals.max():g}). Check the counts, or lower min_total."
-            )
-        return tested
 
     def _contrasts(self, design: Design, extra_columns: int) -> dict[str, np.ndarray]:
         contrasts = resolve_contrasts(self.contrast, design)

@@ -1,0 +1,1 @@
+"""Differential expression above a background. `declaration.py` has the model itself."""

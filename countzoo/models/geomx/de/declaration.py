@@ -1,0 +1,35 @@
+"""One target of the negative binomial threshold model of differential expression.
+
+    counts_j ~ NB(level * (alpha_j 2^(x_j' coef) + alpha0_j background), dispersion)
+    coef ~ Normal(0, precision^-1),   background ~ Normal(1, background_sd)
+
+`level` is the target's expected total without signal; alpha and alpha0 are the signal and background size
+factors. So x' coef = 0 is a signal as strong as the background, however the size factors are scaled.
+"""
+
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Normal
+
+from countzoo.models.geomx.priors import CentredNormal, log_dispersion_prior
+from countzoo.numerics.negative_binomial import NegativeBinomial
+from countzoo.numerics.special import log
+
+
+def target(
+    counts: Array,
+    level: Array,
+    design: Array,
+    signal_size: Array,
+    background_size: Array,
+    precision: Array,
+    background_sd: Array,
+    vagueness: Array,
+) -> None:
+    coef = numpyro.sample("coef", CentredNormal(precision))
+    background = numpyro.sample("background", Normal(1, background_sd))
+    dispersion = jnp.exp(numpyro.sample("log_dispersion", log_dispersion_prior(vagueness)))
+    mean = level * (signal_size * jnp.exp2(design @ coef) + background_size * background)
+    with numpyro.plate("roi", len(counts)):
+        numpyro.sample("counts", NegativeBinomial(log(mean), dispersion), obs=counts)

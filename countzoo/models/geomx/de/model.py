@@ -1,0 +1,136 @@
+"""The options of `threshold_de`, and its stages in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field
+
+from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.data.design import Design
+from countzoo.data.formula import build_design
+from countzoo.errors import InputError
+from countzoo.models.geomx.de.declaration import target
+from countzoo.models.geomx.de.prior import arguments, coef_precision
+from countzoo.models.geomx.priors import FLAT
+from countzoo.models.geomx.signal import Signal, TwoStepModel
+from countzoo.models.geomx.signal_plots import signal_plots
+from countzoo.models.geomx.simulate import simulate
+from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem, Simulation
+from countzoo.results.contrast_plots import contrast_plots
+from countzoo.results.effects import linear_contrast, site_summaries
+from countzoo.results.table import LOG2, results_table
+
+
+@dataclass(frozen=True)
+class State:
+    signal: Signal
+    tested: np.ndarray
+    design: Design
+    precision: np.ndarray
+    vagueness: float
+
+
+class ThresholdDE(TwoStepModel[State]):
+    """GeoMx: differential expression of the signal above the background, with fixed effects."""
+
+    name: ClassVar[str] = "threshold_de"
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    state_type: ClassVar[type] = State
+    summary_options: ClassVar[tuple[str, ...]] = ("contrast",)
+
+    design: str = Field(examples=["~ region"])
+    """A formula in the sample sheet's columns."""
+    contrast: ContrastSpec = Field(None, examples=[["region", "tubule", "glomerulus"]])
+    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
+    coefficient's name, weights, or a list of these. By default, the design's last term."""
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        signal = self.measure_signal(data)
+        design = build_design(self.design, data.obs.loc[signal.targets.rois], named_factors(self.contrast))
+        resolve_contrasts(self.contrast, design)  # A mistake in them should not wait for the fit.
+        if len(design.matrix) == len(design.coefficients):
+            raise InputError(
+                f"The design {self.design!r} has as many coefficients as ROIs, and dispersions cannot be "
+                "estimated without replicates. Use fewer terms, or threshold_norm for a value in each ROI."
+            )
+        precision = coef_precision(self, signal, design)
+        return State(signal, self.tested(signal.targets), design, precision, 1.0 if bayesian else FLAT)
+
+    def problem(self, state: State) -> Problem:
+        inputs = arguments(
+            state.signal, state.design, state.tested, state.precision, self.background_sd, state.vagueness
+        )
+        return Problem(target, state.signal.targets.names[state.tested], *inputs)
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        targets, design, (values, _) = state.signal.targets, state.design, site_summaries(posterior)
+        fitted = {
+            "log2_expression": values["coef"] @ design.matrix.mean(axis=0),
+            "dispersion": np.exp(values["log_dispersion"]),
+        }
+        tables = [
+            results_table(
+                targets.names,
+                state.tested,
+                posterior,
+                linear_contrast(
+                    posterior,
+                    "coef",
+                    LOG2 * contrast.weights,
+                    df=len(design.matrix) - len(design.coefficients),
+                )
+                | fitted,
+                contrast=contrast.name,
+            ).assign(background_p_value=targets.p_value)
+            for contrast in resolve_contrasts(self.contrast, design)
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        targets, coef = state.signal.targets, draws["coef"].astype(float)
+        single = {
+            c.name: c.weights[0]
+            for c in resolve_contrasts(self.contrast, state.design)
+            if len(c.weights) == 1
+        }
+        posterior = draws | {"coef": coef @ state.design.basis.T}
+        if single:
+            posterior["log2_fc"] = coef @ np.array(list(single.values())).T
+        return Labelled(
+            posterior,
+            observed={"counts": targets.counts[state.tested][rows].astype(np.int64)},
+            dims={"coef": ["coefficient"], "log2_fc": ["contrast"], "counts": ["roi"]},
+            coords={"coefficient": state.design.coefficients, "contrast": list(single), "roi": targets.rois},
+        )
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        names, (values, _) = (
+            pd.Index(state.design.coefficients, name="coefficient"),
+            site_summaries(posterior),
+        )
+        to_internal = np.linalg.inv(state.design.basis)
+        parameters = np.column_stack(
+            [values["coef"] @ state.design.basis.T, np.exp(values["log_dispersion"]), values["background"]]
+        )
+        features = pd.Index(state.signal.targets.names[state.tested], name="feature")
+        return state.signal.tables() | {
+            "precision": pd.DataFrame(
+                to_internal.T @ state.precision @ to_internal, names, names.rename(None)
+            ),
+            "parameters": pd.DataFrame(parameters, features, [*names, "dispersion", "background"])[
+                posterior.converged
+            ],
+        }
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        yield from contrast_plots(results, abundance="log2_expression")
+        yield from signal_plots(state.signal.tables()["rois"])
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        options = {"design": "~ slide + region", "contrast": ["region", "tubule", "glomerulus"]}
+        return replace(simulate(seed, features or 2000, samples or 16), options=options)

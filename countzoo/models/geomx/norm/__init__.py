@@ -1,0 +1,1 @@
+"""Normalised log2 expression above a background. `declaration.py` has the model itself."""

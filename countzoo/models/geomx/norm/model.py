@@ -1,0 +1,191 @@
+"""The options of `threshold_norm`, and its stages in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field
+
+from countzoo.data.counts import sample_column
+from countzoo.errors import InputError, warn
+from countzoo.models.geomx.norm.declaration import target
+from countzoo.models.geomx.norm.slides import Slides
+from countzoo.models.geomx.priors import read_precision, second_moments, two_step_precision
+from countzoo.models.geomx.signal import Signal, TwoStepModel, require_high
+from countzoo.models.geomx.signal_plots import expression_plot, signal_plots
+from countzoo.models.geomx.simulate import simulate
+from countzoo.numerics.modes import find_modes
+from countzoo.protocol import (
+    FILTERED,
+    NOT_CONVERGED,
+    OK,
+    Arrays,
+    Labelled,
+    Plot,
+    Posterior,
+    Problem,
+    Simulation,
+)
+from countzoo.results.effects import site_summaries
+
+# A count below its background has no finite estimate, so the first pass needs some prior on each ROI.
+_FIRST_PASS_SD = 5.0
+_MANY_ROIS = 100
+
+
+@dataclass(frozen=True)
+class State:
+    signal: Signal
+    tested: np.ndarray
+    slides: Slides
+    precision: np.ndarray
+    """Slides x places x places."""
+
+
+class ThresholdNorm(TwoStepModel[State]):
+    """GeoMx: each target's log2 expression in each ROI, free of background and size."""
+
+    name: ClassVar[str] = "threshold_norm"
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    state_type: ClassVar[type] = State
+
+    by: str | None = Field(None, examples=["slide"])
+    """The sample column within whose groups ROIs share a prior. By default "slide", if there is such a
+    column; "none" takes all ROIs together."""
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        signal = self.measure_signal(data)
+        slides = self._slides(data.obs.loc[signal.targets.rois])
+        tested = self.tested(signal.targets)
+        if self.precision is not None:
+            return State(signal, tested, slides, self._given_precision(signal.targets.rois, slides))
+
+        sizes = [len(members) for members in slides.members()]
+        weak = [
+            self._precision(size, _FIRST_PASS_SD**2 * _contrasts(size) @ _contrasts(size).T, 1)
+            for size in sizes
+        ]
+        first = self.problem(State(signal, require_high(signal.high), slides, slides.blocks(weak)))
+        sites, converged = find_modes(target, first.units, first.shared, first.start)
+        expression = slides.gather(sites["expression"])[converged.reshape(-1, len(sizes)).all(axis=1)]
+        spreads = [second_moments(expression[:, rois], _contrasts(len(rois))) for rois in slides.members()]
+        learnt = [
+            self._precision(size, spread, self.prior_strength)
+            for size, spread in zip(sizes, spreads, strict=True)
+        ]
+        return State(signal, tested, slides, slides.blocks(learnt))
+
+    def problem(self, state: State) -> Problem:
+        targets, slides, signal_size = state.signal.targets, state.slides, state.signal.size_factors.values
+        counts, level, count = (
+            targets.counts[state.tested],
+            targets.background[state.tested],
+            len(slides.names),
+        )
+        excess = np.maximum(counts - np.outer(level, targets.size_factors), np.sqrt(counts + 1))
+
+        def by_unit(per_roi: np.ndarray) -> np.ndarray:
+            return slides.spread(per_roi).reshape(len(counts) * count, -1)
+
+        units = {
+            "counts": by_unit(counts),
+            "level": level.repeat(count),
+            "slide": np.tile(np.arange(count), len(counts)),
+        }
+        shared = {
+            "signal_size": slides.spread(signal_size),
+            "background_size": slides.spread(targets.size_factors),
+            "precision": state.precision,
+            "background_sd": np.float64(self.background_sd),
+        }
+        start = {
+            "expression": by_unit(np.log2(excess / np.outer(level, signal_size))),
+            "background": np.ones(len(counts) * count),
+        }
+        names = targets.names[state.tested]
+        if count > 1:
+            names = np.array([f"{name}:{slide}" for name in names for slide in slides.names])
+        return Problem(target, names, units, shared, start, keeps_covariance=False)
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        targets, matrices = state.signal.targets, self.matrices(state, posterior)
+        status = np.full(len(targets.names), FILTERED, object)
+        status[state.tested] = np.where(
+            posterior.converged.reshape(-1, len(state.slides.names)).all(axis=1), OK, NOT_CONVERGED
+        )
+        expression = matrices["log2_expression"].reset_index(drop=True)
+        table = {
+            "feature": targets.names.astype(object),
+            "status": status,
+            "log2_expression": expression.mean(axis=1, skipna=False),
+            "background_p_value": targets.p_value,
+        }
+        return pd.concat([pd.DataFrame(table), expression], axis=1)
+
+    def matrices(self, state: State, posterior: Posterior) -> dict[str, pd.DataFrame]:
+        targets, (values, errors) = state.signal.targets, site_summaries(posterior)
+        features = pd.Index(targets.names, name="feature")
+        tables = {"counts": pd.DataFrame(targets.counts.astype(np.int64), features, targets.rois)}
+        for name, per_unit in (("log2_expression", values["expression"]), ("se", errors["expression"])):
+            known = state.slides.gather(np.where(posterior.converged[:, None], per_unit, np.nan))
+            tables[name] = pd.DataFrame(known, features[state.tested], targets.rois).reindex(features)
+        return tables
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        slides, units, rois = state.slides, self.problem(state).units, state.signal.targets.rois
+        axis = "roi" if len(slides.names) == 1 else "place"
+        real = slides.spread(np.ones(len(rois)))[units["slide"][rows]] > 0
+        posterior = draws | {"expression": np.where(real[:, None, None], draws["expression"], np.nan)}
+        observed = {"counts": units["counts"][rows].astype(np.int64)}
+        return Labelled(
+            posterior, observed, dims={"expression": [axis], "counts": [axis]}, coords={"roi": rois}
+        )
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        slides, rois, tables = state.slides, state.signal.targets.rois, state.signal.tables()
+        layout = pd.DataFrame({"slide": slides.names[slides.slide], "place": slides.place}, rois)
+        precision = state.precision[slides.slide[:, None], slides.place[:, None], slides.place] * (
+            slides.slide[:, None] == slides.slide
+        )
+        return tables | {
+            "rois": tables["rois"].join(layout),
+            "precision": pd.DataFrame(precision, pd.Index(rois, name="roi"), rois),
+            "se": self.matrices(state, posterior)["se"],
+        }
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        yield expression_plot(results[state.signal.targets.rois], state.slides.slide)
+        yield from signal_plots(state.signal.tables()["rois"])
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        return replace(simulate(seed, features or 2000, samples or 16), options={"by": "slide"})
+
+    def _slides(self, rois: pd.DataFrame) -> Slides:
+        column = self.by or ("slide" if "slide" in rois else "none")
+        slides = Slides.of(pd.Series("all", rois.index) if column == "none" else sample_column(rois, column))
+        if slides.place.max() >= _MANY_ROIS:
+            warn(
+                f"A group of {slides.place.max() + 1} ROIs shares one prior, whose cost grows with the cube of "
+                "that number. To normalise smaller groups, name a sample column in `by`."
+            )
+        return slides
+
+    def _precision(self, rois: int, spread: np.ndarray, strength: float) -> np.ndarray:
+        return two_step_precision(
+            np.full(rois, 1 / rois), _contrasts(rois), spread, mean_sd=self.mean_sd, strength=strength
+        )
+
+    def _given_precision(self, rois: np.ndarray, slides: Slides) -> np.ndarray:
+        assert self.precision is not None
+        matrix = read_precision(self.precision, rois)
+        if matrix[slides.slide[:, None] != slides.slide].any():
+            raise InputError('The given precision ties ROIs of different slides together. Set by = "none".')
+        return slides.blocks([matrix[np.ix_(members, members)] for members in slides.members()])
+
+
+def _contrasts(rois: int) -> np.ndarray:
+    return np.diff(np.eye(rois), axis=0)

@@ -1,0 +1,85 @@
+"""The priors that the threshold models share. Coefficients are in log2."""
+
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from jax import Array
+from jax.typing import ArrayLike
+from numpyro.distributions import Distribution, Normal, constraints
+
+from countzoo.data.tables import describe, read_numbers
+from countzoo.errors import InputError, listed
+from countzoo.numerics.linalg import inverse_root
+
+FLAT = 5000.0
+"""The vagueness at which a weak prior moves no finite estimate, and gives an infinite one a place to stop."""
+
+
+def log_dispersion_prior(vagueness: ArrayLike) -> Normal:
+    return Normal(-3, 2 * vagueness)
+
+
+class CentredNormal(Distribution):
+    """A normal distribution about zero, by its precision. The log density leaves out the constant."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("precision",)
+
+    def __init__(self, precision: Array) -> None:
+        self.precision = precision
+        super().__init__(event_shape=precision.shape[-1:], validate_args=False)
+
+    def log_prob(self, value: Array, intermediates: list | None = None) -> Array:
+        return -((value @ self.precision) * value).sum(axis=-1) / 2
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
+        return (
+            jax.random.normal(key, sample_shape + self.event_shape)
+            @ inverse_root(jnp.asarray(self.precision)).T
+        )
+
+
+def two_step_precision(
+    mean_row: np.ndarray, contrasts: np.ndarray, spread: np.ndarray, *, mean_sd: float, strength: float = 1.0
+) -> np.ndarray:
+    """Independent priors on the mean expression `mean_row @ coef` and on `contrasts @ coef`.
+
+    The contrasts must not change when all ROIs shift together; the result is then the same for any choice.
+    """
+    return np.outer(mean_row, mean_row) / mean_sd**2 + strength * contrasts.T @ np.linalg.solve(
+        spread, contrasts
+    )
+
+
+def second_moments(first_pass: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
+    """The high genes' spread about zero, where the prior is centred."""
+    genes, size = len(first_pass), len(contrasts)
+    if genes < 2 * size + 8:
+        raise InputError(
+            f"A prior on {size} contrasts needs {2 * size + 8} well-expressed genes, and {genes} could be fitted. "
+            "Raise high_genes, estimate fewer contrasts at once, or give a precision."
+        )
+    effects = first_pass @ contrasts.T
+    return effects.T @ effects / genes + 1e-8 * contrasts @ contrasts.T
+
+
+def read_precision(source: Path | pd.DataFrame, labels: list[str] | np.ndarray) -> np.ndarray:
+    """A user's precision matrix, put in the order of `labels`."""
+    name = describe(source, "the precision")
+    table = read_numbers(source, name)
+    if set(table.index) != set(labels) or set(table.columns) != set(labels) or len(table) != len(labels):
+        raise InputError(
+            f"The rows and the columns of {name} must be named {listed(labels)}, and are {listed(table.index)} "
+            f"and {listed(table.columns)}."
+        )
+    matrix = table.loc[labels, labels].to_numpy(float)
+    scale = np.abs(matrix).max()
+    if not np.allclose(matrix, matrix.T, atol=1e-6 * scale) or np.linalg.eigvalsh(matrix)[0] < -1e-6 * scale:
+        raise InputError(
+            f"The matrix in {name} must be symmetric, with no negative eigenvalue: an inverse covariance."
+        )
+    return (matrix + matrix.T) / 2

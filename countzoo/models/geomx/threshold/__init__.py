@@ -1,0 +1,1 @@
+"""Signal size factors and the threshold. `declaration.py` has the model itself."""

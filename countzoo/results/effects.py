@@ -1,0 +1,69 @@
+"""From a posterior, whether a mode or draws, to the estimates of a results table."""
+
+import numpy as np
+from scipy.special import chdtrc, fdtrc, ndtr, stdtrit
+
+from countzoo.protocol import Arrays, Posterior
+from countzoo.results.table import LOG2, sampled_effect
+
+
+def site_summaries(posterior: Posterior) -> tuple[Arrays, Arrays]:
+    """Every site's mode and standard error, or its posterior mean and sd."""
+    if mode := posterior.mode:
+        return mode.values, {site: np.linalg.norm(root, axis=-1) for site, root in mode.roots.items()}
+    return (
+        {site: draws.mean(axis=(1, 2), dtype=float) for site, draws in posterior.draws.items()},
+        {site: draws.std(axis=(1, 2), dtype=float, ddof=1) for site, draws in posterior.draws.items()},
+    )
+
+
+def linear_contrast(
+    posterior: Posterior, site: str, weights: np.ndarray, *, df: float | np.ndarray
+) -> Arrays:
+    """Of `weights @ site`, in natural logs, under a prior without a point null. Several rows are tested jointly.
+
+    A mode gets Wald's test, referred to F with `df` degrees of freedom for the estimated variance.
+    """
+    if posterior.mode:
+        return wald_test(posterior.mode.values[site] @ weights.T, weights @ posterior.mode.roots[site], df)
+    draws = posterior.draws[site]
+    effects = draws.reshape(len(draws), -1, draws.shape[-1]) @ weights.T.astype(draws.dtype)
+    if len(weights) == 1:
+        return signed_effect(effects[..., 0])
+    mean = effects.mean(axis=1)
+    root = (effects - mean[:, None]).transpose(0, 2, 1) / np.sqrt(effects.shape[1] - 1)
+    return {"tail": chdtrc(len(weights), _squared_distance(mean, root)) / 2}
+
+
+def wald_test(estimate: np.ndarray, root: np.ndarray, df: float | np.ndarray) -> Arrays:
+    """`estimate` is units x rows in natural logs, and `root` the root of each unit's covariance."""
+    rows = estimate.shape[1]
+    statistic = _squared_distance(estimate, root)
+    columns = {"p_value": fdtrc(rows, df, statistic / rows), "statistic": statistic}
+    if rows == 1:
+        effect, error = estimate[:, 0] / LOG2, np.linalg.norm(root[:, 0], axis=1) / LOG2
+        reach = stdtrit(df, 0.975) * error
+        columns |= {"log2_fc": effect, "se": error, "lower": effect - reach, "upper": effect + reach}
+    return columns
+
+
+def signed_effect(draws: np.ndarray) -> Arrays:
+    """From units x draws. With a prior this weak, twice the smaller tail behaves as a p-value does."""
+    columns, count = sampled_effect(draws.astype(float)), draws.shape[1]
+    lfsr = np.minimum((draws >= 0).mean(axis=1), (draws <= 0).mean(axis=1))
+    # Tails thinner than the draws can show are taken from the normal approximation.
+    normal = ndtr(-np.abs(columns["log2_fc"] / columns["se"]))
+    lfsr = np.where(lfsr * count < 5, np.minimum(normal, 5 / count), lfsr)
+    return columns | {"lfsr": lfsr, "tail": lfsr}
+
+
+def _squared_distance(estimate: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """NaN for a unit whose covariance is undefined or singular."""
+    covariance = (root @ root.transpose(0, 2, 1)).astype(float)
+    usable = np.isfinite(covariance).all(axis=(1, 2))
+    usable[usable] = np.linalg.slogdet(covariance[usable])[0] > 0
+    distance = np.full(len(estimate), np.nan)
+    distance[usable] = (
+        estimate[usable] * np.linalg.solve(covariance[usable], estimate[usable, :, None])[..., 0]
+    ).sum(axis=1)
+    return distance

@@ -43,7 +43,8 @@ def read_dcc_folder(folder: Path, samples: TableSource | None, panel: TableSourc
         warn(
             f"Left out the no-template controls {listed(ids[control])}. The largest had "
             f"{counts[control].sum(axis=1).max():,} counts, against "
-            f"{np.median(counts[~control].sum(axis=1)):,.0f} in the median ROI; many would mean contamination."
+            f"{np.median(counts[~control].sum(axis=1)):,.0f} in the median ROI. Many would mean "
+            "contamination."
         )
     obs = typed_sheet(sheet[~control]).rename_axis(ids.name)
     return AnnData(counts[~control], obs=obs, var=panel)

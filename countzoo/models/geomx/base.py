@@ -9,11 +9,18 @@ from anndata import AnnData
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from countzoo.data.counts import dense_counts, positive_column
-from countzoo.errors import InputError
+from countzoo.errors import listed, warn
 from countzoo.models.geomx.calibrated import calibrated_p_values
-from countzoo.models.geomx.cleaning import Cleaning, sum_rows
+from countzoo.models.geomx.cleaning import Cleaning, failed_negatives, sum_rows
 from countzoo.models.geomx.missing import missing_cells
-from countzoo.models.geomx.negatives import Negatives, fit_poisson, module_levels, outlying
+from countzoo.models.geomx.negatives import (
+    Negatives,
+    PoissonFit,
+    fit_poisson,
+    module_levels,
+    outlying,
+    require_negatives,
+)
 from countzoo.models.geomx.panel import Panel, read_panel
 from countzoo.models.geomx.targets import Targets
 from countzoo.protocol import Model, State
@@ -33,6 +40,8 @@ class GeoMxModel(Model[State]):
     """Take one background level from the negatives of all probe modules, instead of one for each module."""
     missing: Path | pd.DataFrame | None = Field(None, examples=["missing.csv"])
     """A table of negative counts to treat as missing, with the columns `probe` and `roi`."""
+    failed_negatives: Literal["keep", "drop"] = "keep"
+    """Whether to "keep" or "drop" a negative probe that has far fewer counts than the others."""
     outliers: Literal["keep", "mask"] = "keep"
     """Whether to "keep" outlying negative counts, or "mask" them and fit the background again."""
     outlier_cutoff: float = Field(1e-6, gt=0, lt=0.5)
@@ -53,7 +62,7 @@ class GeoMxModel(Model[State]):
         rows = kept.probes & ~panel.negative
         modules = pd.unique(panel.module[kept.probes]).astype(str)
         negatives = _negatives(counts, observed, panel, kept)
-        _require_negatives(negatives, modules)
+        require_negatives(negatives, modules)
         size_factors, level = self._given(data.obs[kept.rois])
         fit = fit_poisson(negatives, size_factors=size_factors)
         levels = module_levels(fit.gamma[:, 0], negatives.module, level)
@@ -101,15 +110,13 @@ class GeoMxModel(Model[State]):
             f"nearly empty, with under {self.min_mean_count:g} counts per probe (min_mean_count)",
         )
         drop_without_background()
+        self._treat_failed_negatives(_negatives(counts, observed, panel, kept), panel, kept)
         kept.drop_dead_probes()
         if self.min_probe_correlation is not None:
             kept.drop_discordant_probes(self.min_probe_correlation)
         if self.outliers == "mask":
             negatives = _negatives(counts, observed, panel, kept)
-            _require_negatives(negatives, pd.unique(panel.module[kept.probes]))
-            fit = fit_poisson(
-                negatives, self._sources(samples[kept.rois]), self._given(samples[kept.rois])[0]
-            )
+            fit = self._poisson_fit(negatives, pd.unique(panel.module[kept.probes]), samples[kept.rois])
             found = np.zeros(counts.shape, bool)
             found[np.ix_(kept.negatives, kept.rois)] = outlying(negatives, fit, self.outlier_cutoff)
             kept.drop_outliers(found, self.max_outlier_share)
@@ -117,9 +124,23 @@ class GeoMxModel(Model[State]):
             drop_without_background()
         return kept, observed
 
-    def _sources(self, samples: pd.DataFrame) -> np.ndarray | None:
-        """Each ROI's source by number, for a model that judges outliers within sources."""
-        return None
+    def _treat_failed_negatives(self, negatives: Negatives, panel: Panel, kept: Cleaning) -> None:
+        require_negatives(negatives, pd.unique(panel.module[kept.probes]))
+        failed = negatives.probes[
+            failed_negatives(negatives, fit_poisson(negatives).gamma[:, 0], self.outlier_cutoff)
+        ]
+        if self.failed_negatives == "drop":
+            kept.drop_probes(np.isin(panel.probes, failed), "far fewer counts than the other negatives")
+        elif len(failed):
+            warn(
+                f"The negative probes {listed(failed)} have far fewer counts than the others, and seem to "
+                'have failed. They count towards the background level unless failed_negatives = "drop".'
+            )
+
+    def _poisson_fit(self, negatives: Negatives, modules: np.ndarray, samples: pd.DataFrame) -> PoissonFit:
+        """The fit against which outliers are judged. A model with sources fits by source instead."""
+        require_negatives(negatives, modules)
+        return fit_poisson(negatives, size_factors=self._given(samples)[0])
 
     def _given(self, samples: pd.DataFrame) -> tuple[np.ndarray | None, float | None]:
         """The given size factors scaled to sum to 1, and the level scaled so that their product stays."""
@@ -133,14 +154,3 @@ def _negatives(counts: np.ndarray, observed: np.ndarray, panel: Panel, kept: Cle
     module = pd.Index(pd.unique(panel.module[kept.probes])).get_indexer(panel.module[kept.negatives])
     cells = np.ix_(kept.negatives, kept.rois)
     return Negatives(panel.probes[kept.negatives], module, counts[cells], observed[cells])
-
-
-def _require_negatives(negatives: Negatives, modules: np.ndarray) -> None:
-    for number, module in enumerate(modules):
-        totals = (negatives.counts * negatives.observed)[negatives.module == number].sum(axis=1)
-        if len(totals) < 2 or not totals.any():
-            pool = " To use the negatives of the other modules, set pool_modules = true." * (len(modules) > 1)
-            raise InputError(
-                f"The probe module {str(module)!r} has {len(totals)} usable negative probes, with "
-                f"{totals.sum():g} counts. Its background needs at least 2, and some counts.{pool}"
-            )

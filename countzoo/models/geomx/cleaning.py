@@ -3,8 +3,11 @@
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
+from scipy.special import ndtr
 
 from countzoo.errors import InputError, listed, warn
+from countzoo.models.geomx.calibrated import normal_score
+from countzoo.models.geomx.negatives import Negatives, module_levels
 from countzoo.models.geomx.panel import Panel
 
 # Where the typical negative has this many counts, a working probe does not stay at zero by chance.
@@ -35,17 +38,17 @@ class Cleaning:
         self.probes &= ~chosen
 
     def drop_dead_probes(self) -> None:
-        """Those without counts, which would add background that is not there. A target keeps at least one."""
+        """Those without counts in a target that has some: they would add background that is not there."""
         totals, panel = self._counts @ self.rois, self._panel
         typical = (
             pd.Series(np.where(self.negatives, totals, np.nan)).groupby(panel.module).transform("median")
         )
-        target_totals = pd.Series(totals).groupby(panel.target).transform("sum")
-        spare = panel.negative | (target_totals.to_numpy() > 0)
-        self.drop_probes((totals == 0) & spare & (typical.to_numpy() >= _NEVER_ZERO), "no counts in any ROI")
+        alive = pd.Series(totals).groupby(panel.target).transform("sum").to_numpy() > 0
+        dead = (totals == 0) & (typical.to_numpy() >= _NEVER_ZERO)
+        self.drop_probes(dead & alive & ~panel.negative, "no counts in any ROI")
 
     def drop_discordant_probes(self, min_correlation: float) -> None:
-        """In a target of three or more probes, the one that correlates least with the others, if too little."""
+        """Of a target's three or more probes, the one that correlates least with the rest, if too little."""
         rows = np.flatnonzero(self.probes & ~self._panel.negative)
         target = pd.factorize(self._panel.target[rows])[0]
         several = np.bincount(target)[target] >= 3
@@ -65,7 +68,7 @@ class Cleaning:
         )
 
     def drop_outliers(self, found: np.ndarray, max_share: float) -> None:
-        """The negatives and ROIs in which too many cells are outliers. The other outliers are only recorded."""
+        """The negatives and ROIs with too many outlying cells. The other outliers are only recorded."""
         limits = max(1, max_share * self.rois.sum()), max(1, max_share * self.negatives.sum())
         reason = f"over {100 * max_share:g}% of its negative counts are outliers (max_outlier_share)"
         self.drop_probes(found.sum(axis=1) > limits[0], reason)
@@ -82,12 +85,21 @@ class Cleaning:
         """The record as a table, of which the user is warned."""
         dropped = pd.DataFrame(self._records, columns=["kind", "id", "reason"])
         parts = [
-            f"{len(ids):,} {'ROI' if kind == 'roi' else kind}{'s' * (len(ids) > 1)} ({listed(ids, 3)}): {reason}"
+            f"{len(ids):,} {kind.replace('roi', 'ROI')}{'s' * (len(ids) > 1)} ({listed(ids, 3)}): {reason}"
             for (kind, reason), ids in dropped.groupby(["kind", "reason"], sort=False)["id"]
         ]
         if parts:
             warn(f"Left out {'; '.join(parts)}. The table 'dropped' among the estimates lists them all.")
         return dropped
+
+
+def failed_negatives(negatives: Negatives, gamma: np.ndarray, cutoff: float) -> np.ndarray:
+    """Those whose total is too low to come from the same distribution as the rest of their module."""
+    levels, module = module_levels(gamma, negatives.module), negatives.module
+    lower_tail = ndtr(normal_score(gamma + 1, levels.mean[module], levels.variance[module]))
+    # Several probes at zero would widen the distribution enough to hide each other.
+    typical = pd.Series(gamma).groupby(module).transform("median").to_numpy()
+    return (lower_tail < cutoff) | ((gamma == 0) & (typical >= _NEVER_ZERO))
 
 
 def sum_rows(values: np.ndarray, group: np.ndarray, groups: int) -> np.ndarray:

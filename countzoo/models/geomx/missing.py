@@ -19,8 +19,8 @@ def missing_cells(source: Path | pd.DataFrame, negatives: np.ndarray, rois: np.n
         found = pd.Index(ids).get_indexer(table[column])
         if (found < 0).any():
             raise InputError(
-                f"In {name}, the column {column!r} has {listed(table[column][found < 0].unique())}, which are "
-                f"not among the {kind} of the counts. Correct or remove those rows."
+                f"In {name}, the column {column!r} has {listed(table[column][found < 0].unique())}, which "
+                f"are not among the {kind} of the counts. Correct or remove those rows."
             )
         return found
 

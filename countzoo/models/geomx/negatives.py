@@ -57,6 +57,19 @@ class Levels:
         return np.maximum(self.variance - self.mean, 0) / self.mean**2
 
 
+def require_negatives(negatives: Negatives, modules: np.ndarray, where: str = "") -> None:
+    """Refuse a module whose level and spread cannot be estimated."""
+    totals, seen = (negatives.counts * negatives.observed).sum(axis=1), negatives.observed.any(axis=1)
+    for number, module in enumerate(modules):
+        own = totals[seen & (negatives.module == number)]
+        if len(own) < 2 or not own.any():
+            pool = " To use the negatives of the other modules, set pool_modules = true." * (len(modules) > 1)
+            raise InputError(
+                f"The probe module {str(module)!r} has {len(own)} usable negative probes{where}, with "
+                f"{own.sum():g} counts. Its background needs at least 2, and some counts.{pool}"
+            )
+
+
 def fit_poisson(
     negatives: Negatives, source: np.ndarray | None = None, size_factors: np.ndarray | None = None
 ) -> PoissonFit:
@@ -100,10 +113,13 @@ def module_levels(gamma: np.ndarray, module: np.ndarray, given: float | None = N
 def tails(negatives: Negatives, fit: PoissonFit) -> tuple[np.ndarray, np.ndarray]:
     """Each cell's lower and upper mid-p value, which add up to 1. NaN for a cell that was not observed."""
     counts, mean = negatives.counts, np.where(negatives.observed, fit.expected, np.nan)
-    some = np.maximum(counts, 1)
-    below = np.where(counts > 0, gammaincc(some, mean), 0)
-    at_least = np.where(counts > 0, gammainc(some, mean), 1)
-    return (below + gammaincc(counts + 1, mean)) / 2, (at_least + gammainc(counts + 1, mean)) / 2
+    at_least = np.where(counts > 0, gammainc(np.maximum(counts, 1), mean), 1)
+    lower = (poisson_cdf(counts - 1, mean) + poisson_cdf(counts, mean)) / 2
+    return lower, (at_least + gammainc(counts + 1, mean)) / 2
+
+
+def poisson_cdf(counts: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.where(counts >= 0, gammaincc(np.maximum(counts, 0) + 1, mean), 0)
 
 
 def outlying(negatives: Negatives, fit: PoissonFit, cutoff: float) -> np.ndarray:

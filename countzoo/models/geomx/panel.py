@@ -33,8 +33,9 @@ def read_panel(features: pd.DataFrame, *, pool_modules: bool) -> Panel:
     negative = _flags(features["negative"])
     if negative.sum() < 2:
         raise InputError(
-            f"The column 'negative' marks {negative.sum()} of the {len(negative):,} probes, and the background "
-            "needs at least 2. Give the counts by probe, with a row for each negative and not their average."
+            f"The column 'negative' marks {negative.sum()} of the {len(negative):,} probes, and the "
+            "background needs at least 2. Give the counts by probe, with a row for each negative and not "
+            "their average."
         )
     if negative.all():
         raise InputError("The column 'negative' marks every probe, which leaves no target. Correct it.")
@@ -50,8 +51,8 @@ def _flags(column: pd.Series) -> np.ndarray:
     words = as_ids(pd.Index(column)).str.lower()
     if (odd := ~words.isin(_TRUE + _FALSE)).any():
         raise InputError(
-            f"The feature column {column.name!r} must be true or false, but has {listed(words[odd].unique(), 3)} "
-            f"for the probes {listed(column.index[odd])}. Correct the values."
+            f"The feature column {column.name!r} must be true or false, but has "
+            f"{listed(words[odd].unique(), 3)} for the probes {listed(column.index[odd])}. Correct them."
         )
     return words.isin(_TRUE)
 

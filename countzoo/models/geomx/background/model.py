@@ -1,0 +1,236 @@
+"""The options of `background`, and its stages in order."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import ClassVar, Literal, Self
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field, model_validator
+from scipy.special import ndtr
+
+from countzoo.data.counts import sample_column
+from countzoo.errors import InputError, warn
+from countzoo.models.geomx.background import declaration, plots
+from countzoo.models.geomx.background.estimates import gamma_draws, negative_tables
+from countzoo.models.geomx.background.predictive import predictive_p_values
+from countzoo.models.geomx.background.scores import published_scores, trimmed_mean
+from countzoo.models.geomx.background.state import State
+from countzoo.models.geomx.background.updates import Sweep
+from countzoo.models.geomx.base import GeoMxModel
+from countzoo.models.geomx.calibrated import calibrated_p_values
+from countzoo.models.geomx.cleaning import failed_negatives
+from countzoo.models.geomx.negatives import (
+    Negatives,
+    PoissonFit,
+    dispersion,
+    fit_poisson,
+    module_levels,
+    require_negatives,
+)
+from countzoo.models.geomx.simulate import simulate
+from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem, Simulation
+from countzoo.results.table import EFFECT_COLUMNS, results_table
+
+_OVERDISPERSED = 2
+
+
+class Background(GeoMxModel[State]):
+    """GeoMx: the background that the negative probes measure, and which targets are above it."""
+
+    name: ClassVar[str] = "background"
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "gibbs")
+    state_type: ClassVar[type] = State
+    summary_options: ClassVar[tuple[str, ...]] = ("test",)
+
+    form: Literal["gamma_poisson", "poisson"] = "gamma_poisson"
+    """Whether the negatives' levels have a gamma distribution ("gamma_poisson") or are free ("poisson")."""
+    source: str | None = Field(None, examples=["slide"])
+    """A sample column, such as the slide, within whose groups each negative probe has a level of its own."""
+    test: Literal["calibrated", "score", "score_prior", "score_trimmed"] = "calibrated"
+    """Which test gives p_value: "calibrated", or the published "score", "score_prior" or "score_trimmed",
+    which call many targets that have no signal."""
+
+    @model_validator(mode="after")
+    def _leaves_something_to_fit(self) -> Self:
+        if self.form == "poisson" and self.background_size_factors:
+            raise InputError(
+                'The form "poisson" estimates only the size factors, so background_size_factors leaves it '
+                'nothing to fit. Use form = "gamma_poisson".'
+            )
+        return self
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        targets = self.measure(data)
+        pooled = fit_poisson(targets.negatives, size_factors=targets.size_factors)
+        sources, by_source = np.array(["all"]), pooled
+        if self.source is not None:
+            samples = data.obs.loc[targets.rois]
+            sources = np.asarray(sample_column(samples, self.source).unique(), str)
+            by_source = self._poisson_fit(targets.negatives, targets.modules, samples)
+        if (found := dispersion(targets.negatives, by_source)) > _OVERDISPERSED:
+            warn(
+                f"The negative counts vary {found:.1f} times as much as Poisson counts do. Look at the PP "
+                'plot, and try `source` for a batch effect or outliers = "mask".'
+            )
+        # One probe near zero moves the moments a little, but can double the spread of a fitted gamma.
+        failed = failed_negatives(targets.negatives, pooled.gamma[:, 0], self.outlier_cutoff)
+        modelled = replace(targets.negatives, observed=targets.negatives.observed & ~failed[:, None])
+        return State(
+            targets, sources, pooled, by_source, targets.negatives if self.form == "poisson" else modelled
+        )
+
+    def problem(self, state: State) -> Problem:
+        negatives, fit = state.modelled, state.by_source
+        counts = negatives.counts * negatives.observed
+        modules, sources = (
+            np.eye(len(state.targets.modules))[negatives.module],
+            np.eye(len(state.sources))[fit.source],
+        )
+        known = self._known(state)
+        unit = {"counts": counts, "observed": negatives.observed.astype(float)}
+        shared = {"modules": modules, "sources": sources, "shares": state.shares, **known}
+
+        levels = [module_levels(gamma, negatives.module) for gamma in fit.gamma.T]
+        start = {
+            "level": np.transpose([each.mean for each in levels]),
+            "spread": np.transpose([np.maximum(each.spread, 0.01) for each in levels]),
+            "weight": np.asarray(
+                declaration.normalised(1 + counts.sum(axis=0), sources, sources.sum(axis=0))
+            ),
+        }
+        return Problem(
+            declaration.negatives,
+            np.array(["negatives"]),
+            {name: values[None] for name, values in unit.items()},
+            shared,
+            {name: values[None] for name, values in start.items()},
+            updates=Sweep,
+        )
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        targets, tested = state.targets, state.targets.has_counts
+        # Draws by source say nothing of how a probe's levels in different sources go together.
+        draws = self._population_draws(state, posterior) if len(state.sources) == 1 else None
+        columns = self._tests(state, state.pooled, 0, draws)
+        if draws is None and not posterior.converged[0]:
+            warn(
+                "The backend did not converge, so its columns in the estimates are withheld. The results "
+                "table is in closed form, and holds."
+            )
+        p_value, totals = columns.pop("p_value"), targets.counts.sum(axis=1)
+        descriptions = {
+            "log2_ratio": np.log2(np.maximum(totals, 1) / targets.background),
+            "total": totals,
+            "background": targets.background,
+            "probes": targets.probes,
+            **columns,
+        }
+        each_target = Posterior(
+            np.full(tested.sum(), draws is None or posterior.converged[0]),
+            {name: values.repeat(tested.sum()) for name, values in posterior.diagnostics.items()},
+        )
+        results = results_table(
+            targets.names,
+            tested,
+            each_target,
+            {"p_value": p_value[tested]},
+            contrast="",
+            descriptions={name: values[tested] for name, values in descriptions.items()},
+        )
+        return results.drop(columns=["contrast", *set(EFFECT_COLUMNS) - {"p_value", "fdr"}])
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        known, negatives = self._known(state), state.modelled
+        sites = {"size_factor": known.get("size_factors"), **known, **draws}
+        leading = next(iter(draws.values())).shape[:3]
+        level = np.broadcast_to(sites["level"], (*leading, *sites["level"].shape[-2:]))
+        gamma = gamma_draws(state, level, sites["spread"], sites["size_factor"])
+        return Labelled(
+            {name: values for name, values in draws.items() if name != "weight"} | {"gamma": gamma},
+            observed={"counts": np.where(negatives.observed, negatives.counts, np.nan)[None][rows]},
+            dims={
+                "level": ["module", "source"],
+                "spread": ["module", "source"],
+                "gamma": ["probe", "source"],
+                "size_factor": ["roi"],
+                "counts": ["probe", "roi"],
+                "totals": ["probe"],
+                "allocation": ["probe"],
+            },
+            coords={
+                "module": state.targets.modules,
+                "source": state.sources,
+                "probe": negatives.probes,
+                "roi": state.targets.rois,
+            },
+        )
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        tables = negative_tables(state, posterior, self.outlier_cutoff)
+        if len(state.sources) > 1:
+            draws = self._population_draws(state, posterior)
+            features = pd.Index(state.targets.names, name="feature")
+            tables["tests_by_source"] = pd.concat(
+                pd.DataFrame({"source": name, **self._tests(state, state.by_source, number, draws)}, features)
+                for number, name in enumerate(state.sources)
+            )
+        return tables | {"dropped": state.targets.dropped.set_index("kind")}
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        return plots.report_plots(state, results)
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        return replace(simulate(seed, features or 2000, samples or 16), options={"source": "slide"})
+
+    def _poisson_fit(self, negatives: Negatives, modules: np.ndarray, samples: pd.DataFrame) -> PoissonFit:
+        if self.source is None:
+            return super()._poisson_fit(negatives, modules, samples)
+        source, names = pd.factorize(sample_column(samples, self.source))
+        for number, name in enumerate(names):
+            own = replace(negatives, observed=negatives.observed & (source == number))
+            require_negatives(own, modules, f" where {self.source} is {str(name)!r}")
+        return fit_poisson(negatives, source, self._given(samples)[0])
+
+    def _known(self, state: State) -> Arrays:
+        """The declaration's arguments that are not estimated."""
+        groups, known = (len(state.targets.modules), len(state.sources)), {}
+        if self.background_size_factors:
+            known["size_factors"] = state.targets.size_factors
+        if self.form == "poisson":
+            known["level"] = np.full(groups, declaration.VAGUE_LEVEL)
+            known["spread"] = np.full(groups, declaration.VAGUE_SPREAD)
+        elif self.background_level:
+            known["level"] = np.full(groups, state.targets.levels.mean[0])
+        return known
+
+    def _population_draws(self, state: State, posterior: Posterior) -> np.ndarray | None:
+        """The level and the spread, each as draws x modules x sources, if the test is to use them."""
+        if self.test != "calibrated" or "spread" not in posterior.draws:
+            return None
+        sites = self._known(state) | posterior.draws
+        both = np.array(np.broadcast_arrays(sites["level"], sites["spread"]), float)
+        return np.where(posterior.converged[0], both, np.nan).reshape(2, -1, *both.shape[-2:])
+
+    def _tests(self, state: State, fit: PoissonFit, source: int, draws: np.ndarray | None) -> Arrays:
+        """The chosen test's p-value and every published score, on the ROIs of one source of `fit`."""
+        targets, rois = state.targets, fit.source == source
+        share, module = fit.size_factors[rois].sum(), targets.negatives.module
+        counts, probes, gamma = targets.counts[:, rois], targets.module_probes, share * fit.gamma[:, source]
+        levels = module_levels(
+            gamma, module, share * targets.levels.mean[0] if targets.levels.known else None
+        )
+        trimmed = np.array([trimmed_mean(gamma[module == number]) for number in range(len(levels.mean))])
+        scores = published_scores(
+            counts, probes, fit.size_factors[rois] / share, levels, levels.mean if levels.known else trimmed
+        )
+        if self.test != "calibrated":
+            p_value = ndtr(-scores[f"z_{self.test}"])
+        elif draws is None:
+            p_value = calibrated_p_values(counts.sum(axis=1), probes, levels)
+        else:
+            level, spread = draws[..., source]
+            p_value = predictive_p_values(counts.sum(axis=1), probes, share * level, spread)
+        return {"p_value": p_value, **scores}

@@ -1,9 +1,10 @@
-"""The hand-written steps that a model may offer the `em`, `gibbs` and `mcem` drivers.
+"""The hand-written steps that a model may offer the `laplace`, `em`, `gibbs` and `mcem` drivers.
 
 `Problem.updates` is called inside a kernel with the declaration's arguments, and returns an object with the
 methods that the model's backends need. A *position* is the declaration's continuous latent sites,
 unconstrained, flattened and joined in alphabetical order. A *potential* is minus their log density, up to
-a constant. Each model's tests tie these steps to its declaration.
+a constant. Sites in `Problem.integrated` are no part of a position: they are missing data. Each model's tests
+tie these steps to its declaration.
 """
 
 from __future__ import annotations
@@ -12,6 +13,11 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
 if TYPE_CHECKING:
     from jax import Array
+
+
+class MarginalUpdates(Protocol):
+    def marginal(self, position: Array) -> tuple[Array, Array, Array]:
+        """The potential with the sites in `Problem.integrated` integrated out, its gradient and its Hessian."""
 
 
 class Expectation(NamedTuple):

@@ -89,7 +89,7 @@ def _as_factor(column: pd.Series, asked: bool) -> pd.Series:
             f"The factor {column.name!r} has {len(levels):,} levels, and a design may have at most "
             f"{MAX_COLUMNS:,} columns. If it is a measurement, make sure that it holds only numbers."
         )
-    _warn_if_mistyped(str(column.name), [level for level in levels if isinstance(level, str)], asked)
+    warn_if_mistyped(str(column.name), [level for level in levels if isinstance(level, str)], asked)
     return factor.cat.rename_categories(pd.Index(levels, dtype=object))  # or 2 beside 0.5 becomes 2.0
 
 
@@ -106,7 +106,7 @@ def _warn_if_labels(column: pd.Series) -> None:
         )
 
 
-def _warn_if_mistyped(name: str, levels: list[str], asked: bool) -> None:
+def warn_if_mistyped(name: str, levels: list[str], asked: bool) -> None:
     if missing := [level for level in levels if level in MISSING_WORDS]:
         warn(
             f"In the factor {name!r}, {listed(missing)} counts as a level of its own. If it marks missing "

@@ -25,14 +25,15 @@ def kernel_inputs(problem: Problem, seed: int, **constants: Any) -> tuple[Tree, 
     digests = (hashlib.blake2b(f"{seed}:{name}".encode(), digest_size=8).digest() for name in problem.names)
     streams = np.frombuffer(b"".join(digests), "<u8")
     units = {"data": problem.units, "start": problem.start, "stream": streams}
-    code = {"declaration": problem.declaration, "updates": problem.updates}
+    code = {"declaration": problem.declaration, "updates": problem.updates, "integrated": problem.integrated}
     return units, {**code, "data": problem.shared, **constants}
 
 
 class Density:
     """The density of one unit's continuous sites; discrete latents are summed out by enumeration.
 
-    Build it inside a kernel, from the kernel's two arguments.
+    Build it inside a kernel, from the kernel's two arguments. The problem's integrated sites are no part of
+    `start`. They are zero, unless their values follow a position's own.
     """
 
     def __init__(self, unit: Tree, shared: Tree) -> None:
@@ -48,8 +49,11 @@ class Density:
         self._trace = handlers.trace(handlers.substitute(self._run, substitute_fn=choose)).get_trace()
         if not start:
             raise InputError("The declaration has nothing to estimate: give it a sample site without obs=.")
-        self.start, self._unravel = ravel_pytree(start)
         self.latent = tuple(start)
+        integrated = {name: start.pop(name) for name in shared["integrated"]}
+        self.estimated, self.integrated_size = tuple(start), sum(value.size for value in integrated.values())
+        whole, self._split = ravel_pytree((start, integrated))
+        self.start = whole[: len(whole) - self.integrated_size]
 
     def potential(self, position: jax.Array) -> jax.Array:
         """Minus the log joint density, Jacobians included."""
@@ -79,6 +83,12 @@ class Density:
     def log_likelihood(self, sites: Sites) -> Sites:
         """Of each observation given the continuous sites."""
         return enumeration.pointwise_log_likelihood(self._given(sites), self._trace)
+
+    def _unravel(self, position: jax.Array) -> Sites:
+        if self.integrated_size and len(position) == len(self.start):
+            position = jnp.pad(position, (0, self.integrated_size))
+        estimated, integrated = self._split(position)
+        return estimated | integrated
 
     def _run(self) -> None:
         self._declaration(**self._arguments)

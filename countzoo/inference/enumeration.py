@@ -45,7 +45,12 @@ def pointwise_log_likelihood(model: Model, trace: Trace) -> dict[str, jax.Array]
     give one array, named "gene_guide" for the sites "gene" and "guide".
     """
     discrete = _discrete_latents(trace)
-    observed = [name for name, site in trace.items() if site["type"] == "sample" and site["is_observed"]]
+    observed = [
+        name
+        for name, site in trace.items()
+        # A factor that belongs to the prior says so with infer={"is_prior": True}.
+        if site["type"] == "sample" and site["is_observed"] and not site["infer"].get("is_prior")
+    ]
     if len({tuple(trace[name]["cond_indep_stack"]) for name in [*discrete, *observed]}) > 1 and discrete:
         raise InputError(
             f"A pointwise log-likelihood needs {listed([*discrete, *observed])} to lie in the same plates."

@@ -17,7 +17,8 @@ SizeFactors = Annotated[
     ),
 ]
 MinTotal = Annotated[
-    NonNegativeFloat, Field(description="Genes with a smaller total count are not tested. They keep their row.")
+    NonNegativeFloat,
+    Field(description="Genes with a smaller total count are not tested. They keep their row."),
 ]
 
 

@@ -1,0 +1,108 @@
+"""One gene of a mixed model, in natural logs.
+
+    counts_j ~ NB(mean mu_j, variance mu_j + cv^2 mu_j^2)
+    mu_j = size_j exp(x_j' coef + z_j' u)  [+ background_size_j * background,  background ~ Normal(1, sd)]
+    u = L v for each level of each grouping factor,   v ~ Normal(0, I)
+
+The sampled site is not v but `standardised`: v less the mean of a normal approximation to its conditional
+distribution, over that approximation's root. The change of variables is exact whatever the approximation is
+worth. It is the centred form where a level's data are strong and the non-centred one where they are weak.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax.typing import ArrayLike
+from numpyro.distributions import (
+    Distribution,
+    FoldedDistribution,
+    ImproperUniform,
+    LogNormal,
+    Normal,
+    StudentT,
+    constraints,
+)
+
+from countzoo.models.mixed.blocks import small_root
+from countzoo.models.mixed.gene import Gene, Parameters
+from countzoo.numerics.linalg import diagonal, times
+from countzoo.numerics.negative_binomial import NegativeBinomial
+
+INTEGRATED = "standardised"
+
+
+class InverseWishart(NamedTuple):
+    """log density = -sum_i power_i log |L_ii| - trace(scale (L L')^-1) / 2, for all terms together."""
+
+    power: Any
+    scale: Any
+
+    def log_density(self, cholesky: jax.Array) -> jax.Array:
+        root = small_root(cholesky @ cholesky.T)
+        return (
+            -times(self.power, jnp.log(jnp.abs(diagonal(cholesky)))) - (root * (self.scale @ root)).sum() / 2
+        )
+
+
+class Priors(NamedTuple):
+    bayesian: bool
+    restricted: bool
+    """Whether the likelihood allows for the coefficients being estimated, as REML does."""
+    wishart: InverseWishart | None
+    background_sd: ArrayLike | None
+
+
+def mixed_gene(priors: Priors, **data: Any) -> None:
+    gene = Gene(**data)
+    at = parameters(gene, priors)
+
+    centre, curvature = gene.approximate_effects(at)
+    effects = centre + curvature.colour(numpyro.sample(INTEGRATED, _flat(len(centre))))
+    _weigh("effects_prior", Normal().log_prob(effects).sum() + curvature.log_volume())
+    numpyro.deterministic("effects", gene.layout.group_effects(at, effects))
+
+    predictor = gene.fixed_part(at) + gene.layout.loadings(at).predict(effects)
+    with numpyro.plate("sample", len(gene.counts)):
+        numpyro.sample(
+            "counts", NegativeBinomial(gene.log_mean(at, predictor), at.dispersion), obs=gene.counts
+        )
+
+
+def parameters(gene: Gene, priors: Priors) -> Parameters:
+    """The sites that are not integrated out."""
+    layout = gene.layout
+    _, columns, shears = layout.shear_places.shape
+    # To a maximiser these are free real numbers, which makes a variance of zero an ordinary point.
+    cv, scale, shear = _flat(), _flat(columns), _flat(shears)
+    if priors.bayesian:
+        cv, scale = LogNormal(jnp.log(0.25), 1.0), _flat(columns, support=constraints.positive)
+    if priors.bayesian and not priors.wishart:
+        scale = FoldedDistribution(StudentT(4.0, jnp.zeros(columns))).to_event(1)
+        shear = StudentT(4.0, jnp.zeros(shears)).to_event(1)
+
+    at = Parameters(
+        coef=numpyro.sample("coef", _flat(len(layout.fixed))),
+        cv=numpyro.sample("cv", cv),
+        scale=numpyro.sample("scale", scale),
+        shear=numpyro.sample("shear", shear) if shears else None,
+    )
+    if gene.background_size is not None:
+        at = at._replace(background=numpyro.sample("background", Normal(1.0, priors.background_sd)))
+    _weigh("coef_prior", -times(at.coef, times(layout.precision, at.coef)) / 2)
+    if priors.wishart:
+        _weigh("covariance_prior", priors.wishart.log_density(layout.cholesky(at)))
+    if priors.restricted:
+        _weigh("restriction", jnp.log(diagonal(gene.coef_root(at))).sum())
+    return at
+
+
+def _flat(*shape: int, support: constraints.Constraint = constraints.real) -> Distribution:
+    return ImproperUniform(support, (), shape, validate_args=False)
+
+
+def _weigh(name: str, log_density: jax.Array) -> None:
+    """A term of the prior: unlike `numpyro.factor`, it is kept out of the pointwise log-likelihood."""
+    unit = numpyro.distributions.Unit(log_density)
+    numpyro.sample(name, unit, obs=jnp.empty(0), infer={"is_auxiliary": True, "is_prior": True})

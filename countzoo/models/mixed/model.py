@@ -1,0 +1,178 @@
+"""The options and stages that `nb_mixed` and `threshold_mixed` share."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import ClassVar, Literal, TypeVar
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, PositiveFloat
+
+from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.data.design import Design
+from countzoo.data.random_terms import RandomDesign, build_mixed_design
+from countzoo.errors import InputError, warn
+from countzoo.models.mixed import components, plots, zero_groups
+from countzoo.models.mixed.declaration import INTEGRATED, InverseWishart, Priors, mixed_gene
+from countzoo.models.mixed.pilot import pilot_fit
+from countzoo.models.mixed.satterthwaite import covariance_changes, degrees_of_freedom
+from countzoo.models.mixed.state import State, Study
+from countzoo.models.mixed.updates import Updates
+from countzoo.models.nb_glm.declaration import FREE_SCALE
+from countzoo.protocol import OK, ZERO_GROUP, Arrays, Labelled, Model, Plot, Posterior, Problem
+from countzoo.results.contrast_plots import contrast_plots
+from countzoo.results.effects import linear_contrast
+from countzoo.results.table import LOG2, results_table
+
+MixedState = TypeVar("MixedState", bound=State)
+
+_WEAK_SD = 20.0
+_LARGE_SAMPLE_DF = 1e8
+
+
+class MixedModel(Model[MixedState]):
+    """A subclass's `prepare` finds the counts and their sizes, between `_designs` and `_piloted`."""
+
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "mcem", "svi", "nuts")
+    summary_options: ClassVar[tuple[str, ...]] = ("contrast", "test")
+    fixed_model: ClassVar[str]
+    """The same model without random terms."""
+    abundance: ClassVar[str]
+    """The result column that says how much a gene is expressed."""
+
+    design: str = Field(examples=["~ condition + (1 | donor)"])
+    """A formula in the sample sheet's columns, with random terms as in lme4: (1 | g), (1 + x | g), (x || g),
+    (1 | a/b)."""
+    contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
+    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
+    coefficient's name, weights, or a list of these. By default, the design's last fixed term."""
+    reml: bool = True
+    """Under laplace and mcem: allow for the coefficients being estimated, as REML does. Plain maximum
+    likelihood (false) underestimates the variance between few groups."""
+    test: Literal["satterthwaite", "wald"] = "satterthwaite"
+    """Under laplace and mcem: t and F tests with "satterthwaite" degrees of freedom, or the large-sample
+    "wald" test, which is too liberal with few groups."""
+    wishart_df: PositiveFloat | None = Field(None, examples=[5.0])
+    """Give each random term's covariance an inverse-Wishart prior with these degrees of freedom."""
+    wishart_scale: PositiveFloat = 1.0
+    """That prior's scale matrix is this times the identity, for effects in log2."""
+
+    def problem(self, state: MixedState) -> Problem:
+        study, bayesian = state.study, state.bayesian
+        wishart = self._wishart(study.random, bayesian)
+        priors = Priors(bayesian, self.reml and not bayesian, wishart, self._background_sd())
+        shared = {"layout": study.layout(), "priors": priors}
+        names, integrated = study.features[study.tested], () if bayesian else (INTEGRATED,)
+        return Problem(mixed_gene, names, state.units(), shared, state.start, Updates, integrated)
+
+    def summarise(self, state: MixedState, posterior: Posterior) -> pd.DataFrame:
+        study, design, mode = state.study, state.study.design, posterior.mode
+        per_gene = {self.abundance: self._abundance(state, posterior)}
+        per_gene |= components.spread_columns(study.random, posterior)
+        if mode and self.test == "satterthwaite":
+            changes = covariance_changes(study.layout(), state.units(), mode)
+
+        def estimates(contrast: np.ndarray) -> Arrays:
+            if mode and self.test == "satterthwaite":
+                df = degrees_of_freedom(*changes, contrast).clip(1, len(design.matrix) - len(design.basis))
+                columns = linear_contrast(posterior, "coef", contrast, df=df) | {"df": df}
+            else:
+                columns = linear_contrast(posterior, "coef", contrast, df=_LARGE_SAMPLE_DF)
+            unbounded = zero_groups.unbounded(study.empty, design.matrix, contrast)
+            status = {"status": np.where(unbounded, ZERO_GROUP, OK)}
+            return zero_groups.with_open_intervals(columns, unbounded) | per_gene | status
+
+        tables = [
+            results_table(
+                study.features,
+                study.tested,
+                posterior,
+                estimates(contrast.weights),
+                contrast=contrast.name,
+            )
+            for contrast in resolve_contrasts(self.contrast, design)
+        ]
+        return pd.concat(tables, ignore_index=True)
+
+    def label(self, state: MixedState, draws: Arrays, rows: np.ndarray) -> Labelled:
+        study, coef = state.study, draws["coef"].astype(float) / LOG2
+        contrasts = resolve_contrasts(self.contrast, study.design)
+        single = {each.name: each.weights[0] for each in contrasts if len(each.weights) == 1}
+        posterior = {
+            "coef": coef @ study.design.basis.T,
+            "effects": components.user_effects(study.random, draws["effects"]),
+            **components.spreads(study.random, draws),
+        }
+        if "background" in draws:
+            posterior["background"] = draws["background"]
+        if single:
+            posterior["log2_fc"] = coef @ np.array(list(single.values())).T
+        axes = {
+            "coef": ("coefficient", study.design.coefficients),
+            "log2_fc": ("contrast", list(single)),
+            "effects": ("effect", components.effect_names(study.random)),
+            "sd": ("random_column", study.random.column_names()),
+            "correlation": ("random_pair", components.pair_names(study.random)),
+            "counts": ("sample", study.samples),
+        }
+        return Labelled(
+            posterior,
+            observed={"counts": study.data["counts"][rows].astype(np.int64)},
+            dims={site: [axis] for site, (axis, _) in axes.items()},
+            coords=dict(axes.values()),
+        )
+
+    def estimates(
+        self, state: MixedState, posterior: Posterior, results: pd.DataFrame
+    ) -> dict[str, pd.DataFrame]:
+        return components.gene_tables(state, posterior)
+
+    def plots(self, state: MixedState, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        yield from contrast_plots(results, self.abundance)
+        yield from plots.variance_plots(results, self.abundance, state.study.random.column_names())
+
+    @abstractmethod
+    def _abundance(self, state: MixedState, posterior: Posterior) -> np.ndarray: ...
+
+    def _background_sd(self) -> np.float64 | None:
+        return None
+
+    def _designs(self, samples: pd.DataFrame, *, bayesian: bool) -> tuple[Design, RandomDesign]:
+        factors = named_factors(self.contrast)
+        design, random = build_mixed_design(self.design, samples, factors, fixed_model=self.fixed_model)
+        # A mistake in these should not wait for the fit.
+        resolve_contrasts(self.contrast, design)
+        self._wishart(random, bayesian)
+        for group, levels in random.levels.items():
+            if len(levels) < 3:
+                warn(
+                    f"{group!r} has only {len(levels)} levels, which say little about their variance. Effects "
+                    "that vary between the levels have wide intervals, and their p-values are rough."
+                )
+        return design, random
+
+    @staticmethod
+    def _weak_precision(design: Design, *, bayesian: bool) -> np.ndarray:
+        return np.eye(len(design.basis)) / (_WEAK_SD if bayesian else FREE_SCALE) ** 2
+
+    @staticmethod
+    def _piloted(study: Study, *, bayesian: bool) -> State:
+        return State(study, *pilot_fit(study.layout(), study.units()), bayesian)
+
+    def _wishart(self, random: RandomDesign, bayesian: bool) -> InverseWishart | None:
+        if self.wishart_df is None:
+            if self.wishart_scale != 1:
+                raise InputError("wishart_scale has no effect without wishart_df. Give both, or neither.")
+            return None
+        same_term = np.equal.outer(random.terms, random.terms)
+        size = same_term.sum(axis=1)
+        if self.wishart_df <= size.max() - 1:
+            raise InputError(
+                f"wishart_df must exceed {size.max() - 1} for a term with {size.max()} correlated effects."
+            )
+        # Draws need the Jacobian from the covariance to its factor. The mode is that of the covariance itself.
+        jacobian = np.triu(same_term).sum(axis=1) if bayesian else 0
+        to_internal = LOG2 * np.linalg.inv(random.basis)
+        return InverseWishart(
+            self.wishart_df + size + 1.0 - jacobian, self.wishart_scale * to_internal @ to_internal.T
+        )

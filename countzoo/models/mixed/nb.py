@@ -1,0 +1,67 @@
+"""`nb_mixed`: the mixed model for RNA-seq, with the size factors and the filter of `nb_glm`."""
+
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from countzoo.data.counts import dense_counts
+from countzoo.data.size_factors import log_offsets
+from countzoo.models.mixed import zero_groups
+from countzoo.models.mixed.model import MixedModel
+from countzoo.models.mixed.simulate import simulate
+from countzoo.models.mixed.state import State, Study
+from countzoo.models.nb_glm.dispersion import average_log_cpm
+from countzoo.models.nb_glm.library import MinTotal, SizeFactors, enough_reads
+from countzoo.protocol import Posterior, Simulation
+
+
+class NBMixed(MixedModel[State]):
+    """Differential expression in RNA-seq with repeated measures: a negative binomial mixed model per gene."""
+
+    name: ClassVar[str] = "nb_mixed"
+    state_type: ClassVar[type] = State
+    fixed_model: ClassVar[str] = "nb_glm"
+    abundance: ClassVar[str] = "log2_cpm"
+
+    size_factors: SizeFactors = "tmm"
+    min_total: MinTotal = 10
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        counts = dense_counts(data)
+        design, random = self._designs(data.obs, bayesian=bayesian)
+        tested = enough_reads(counts, self.min_total)
+        counts = counts[tested]
+        empty = zero_groups.empty_samples(counts, design.matrix)
+        study = Study(
+            features=data.var_names.to_numpy(str),
+            samples=data.obs_names.to_numpy(str),
+            tested=tested,
+            design=design,
+            random=random,
+            precision=self._weak_precision(design, bayesian=bayesian),
+            data={
+                "counts": zero_groups.with_half_a_read(counts, empty, design.matrix),
+                "log_size": log_offsets(self.size_factors, counts, data.obs, data.var_names[tested]),
+            },
+            empty=empty,
+        )
+        return self._piloted(study, bayesian=bayesian)
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        units = state.study.units()
+        sizes = {
+            "library_size": np.floor(units["counts"]).sum(axis=0),
+            "effective_size": np.exp(units["log_size"].mean(axis=0)),
+        }
+        samples = pd.DataFrame(sizes, pd.Index(state.study.samples, name="sample"))
+        return {"samples": samples} | super().estimates(state, posterior, results)
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        return simulate(seed, features or 2000, samples or 32)
+
+    def _abundance(self, state: State, posterior: Posterior) -> np.ndarray:
+        data = state.study.data
+        return average_log_cpm(np.floor(data["counts"]), data["log_size"])

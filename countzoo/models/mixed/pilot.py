@@ -1,0 +1,72 @@
+"""A rough fit by penalised quasi-likelihood (Schall 1991): starting values, and each gene's anchor."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from countzoo.models.mixed.gene import Gene, Layout, Parameters
+from countzoo.numerics.chunks import Tree, map_units
+from countzoo.protocol import Arrays
+
+_ROUNDS = 30
+_ROUNDS_AT_FIRST_VARIANCES = 4
+_LONGEST_MOVE = 1.0
+# Zero is a stationary point for each of these, from which no search would move.
+_SCALES, _DISPERSIONS = (0.03, 5.0), (1e-4, 10.0)
+
+
+class Pilot(NamedTuple):
+    anchor: np.ndarray
+    start: Arrays
+
+
+def pilot_fit(layout: Layout, units: Arrays) -> Pilot:
+    anchor, start = map_units(_fit_gene, units, layout, label="Starting values")
+    if shears := layout.shear_places.shape[2]:
+        start["shear"] = np.zeros((len(anchor), shears))
+    if "background_size" in units:
+        start["background"] = np.ones(len(anchor))
+    return Pilot(anchor, start)
+
+
+def _fit_gene(unit: Tree, layout: Layout) -> Tree:
+    counts, size = unit["counts"], len(layout.fixed)
+    signal = jnp.maximum((counts - unit.get("background_size", 0)).sum(), 0.5 + counts.sum() / 20)
+    gene = Gene(
+        layout, anchor=jnp.full(len(counts), jnp.log(signal / jnp.exp(unit["log_size"]).sum())), **unit
+    )
+
+    def column_sums(effects: jax.Array) -> jax.Array:
+        return jnp.concatenate([table.sum(axis=0) for table in layout.by_factor(effects)])
+
+    def refine(number: jax.Array, carried: tuple[jax.Array, Parameters]) -> tuple[jax.Array, Parameters]:
+        predictor, at = carried
+        slopes = gene.slopes(at, predictor)
+        # The observed weight overshoots from above the counts, and the expected one from below.
+        weights = jnp.maximum(slopes.weight, slopes.expected)
+        loadings, curvature = layout.with_coefficients(at, weights)
+        solution = curvature.solve(loadings.collect(weights * predictor - slopes.first))
+        predictor += jnp.clip(loadings.predict(solution) - predictor, -_LONGEST_MOVE, _LONGEST_MOVE)
+
+        # Each variance is multiplied by its sum of squares over the degrees of freedom behind that.
+        used = jnp.maximum(column_sums(1 - curvature.variances()), 1e-12)
+        mean = gene.mean(at, predictor)
+        damped = 1 / (1 + at.dispersion * mean)
+        residual_share = jnp.maximum(1 - (used.sum() + size) / len(counts), 0.05)
+        excess = (((counts - mean) * damped) ** 2).sum() / (residual_share * (mean * damped).sum())
+
+        def rescaled(value: jax.Array, ratio: jax.Array) -> jax.Array:
+            return value * jnp.where(number < _ROUNDS_AT_FIRST_VARIANCES, 1, jnp.clip(ratio, 0.25, 4))
+
+        return predictor, at._replace(
+            coef=solution[-size:],
+            cv=jnp.sqrt(jnp.clip(rescaled(at.dispersion, excess), *_DISPERSIONS)),
+            scale=jnp.clip(jnp.sqrt(rescaled(at.scale**2, column_sums(solution**2) / used)), *_SCALES),
+        )
+
+    scale = jnp.full(len(layout.shear_places), 0.5)
+    first = Parameters(jnp.zeros(size), jnp.array(0.4), scale, background=jnp.array(1.0))
+    anchor, at = jax.lax.fori_loop(0, _ROUNDS, refine, (gene.anchor, first))
+    return anchor, {"coef": at.coef, "cv": at.cv, "scale": at.scale}

@@ -87,12 +87,15 @@ def minimise(
         taken = jnp.abs(search.step).max()
         radius = jnp.where(accept, jnp.maximum(search.radius, 2 * taken), taken / 4)
 
-        scale = jnp.abs(diagonal(hessian))
-        damped = hessian + identity * search.damping * (scale + 1e-6 * (1 + scale.max()))
+        # Each parameter is damped on its own scale, or one on a plateau would hardly move.
+        scale, concave = jnp.abs(diagonal(hessian)), diagonal(hessian) < 0
+        damped = hessian + identity * (
+            2 * scale * concave + search.damping * (scale + 1e-12 * (1 + scale.max()))
+        )
         direction, distance, root = newton_step(gradient, damped)
         definite = jnp.isfinite(direction.sum())
         step = jnp.where(definite, direction * jnp.minimum(1, radius / jnp.abs(direction).max()), 0)
-        converged = (search.damping == 0) & (distance**2 < tolerance) & jnp.isfinite(value)
+        converged = (search.damping == 0) & ~concave.any() & (distance**2 < tolerance) & jnp.isfinite(value)
 
         eased = jnp.where(search.damping > _FIRST_DAMPING, search.damping / 4, 0)
         damping = jnp.where(definite, eased, jnp.maximum(16 * search.damping, _FIRST_DAMPING))

@@ -17,15 +17,16 @@ def site_summaries(posterior: Posterior) -> tuple[Arrays, Arrays]:
     )
 
 
-def linear_contrast(
-    posterior: Posterior, site: str, weights: np.ndarray, *, df: float | np.ndarray
-) -> Arrays:
+def linear_contrast(posterior: Posterior, site: str, weights: np.ndarray, *, samples: int) -> Arrays:
     """Of `weights @ site`, in natural logs, under a prior without a point null. Several rows are tested jointly.
 
-    A mode gets Wald's test, referred to F with `df` degrees of freedom for the estimated variance.
+    A mode gets Wald's test. Its dispersion came from the same `samples` by maximum likelihood, so the
+    variance is scaled by n / (n - p) and referred to F, which would be exact for normal data.
     """
     if posterior.mode:
-        return wald_test(posterior.mode.values[site] @ weights.T, weights @ posterior.mode.roots[site], df)
+        df = samples - weights.shape[1]
+        root = np.sqrt(samples / df) * weights @ posterior.mode.roots[site]
+        return wald_test(posterior.mode.values[site] @ weights.T, root, df)
     draws = posterior.draws[site]
     effects = draws.reshape(len(draws), -1, draws.shape[-1]) @ weights.T.astype(draws.dtype)
     if len(weights) == 1:

@@ -40,7 +40,7 @@ class Signal:
         }
         return {
             "rois": pd.DataFrame(sizes, targets.rois).reindex(rois.index).join(rois),
-            "dropped": targets.dropped.set_index("kind"),
+            "dropped": targets.dropped.astype(object).set_index("kind"),
         }
 
 

@@ -77,12 +77,7 @@ class ThresholdDE(TwoStepModel[State]):
                 targets.names,
                 state.tested,
                 posterior,
-                linear_contrast(
-                    posterior,
-                    "coef",
-                    LOG2 * contrast.weights,
-                    df=len(design.matrix) - len(design.coefficients),
-                )
+                linear_contrast(posterior, "coef", LOG2 * contrast.weights, samples=len(design.matrix))
                 | fitted,
                 contrast=contrast.name,
             ).assign(background_p_value=targets.p_value)

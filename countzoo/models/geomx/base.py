@@ -103,7 +103,7 @@ class GeoMxModel(Model[State]):
                 kept.drop_rois(
                     totals < self.min_negative_count, f"{few} negative counts (min_negative_count)"
                 )
-            kept.drop_probes(~observed[:, kept.rois].any(axis=1), "every count is missing")
+            kept.drop_probes(observed[:, kept.rois].sum(axis=1) == 0, "every count is missing")
 
         kept.drop_rois(
             counts.mean(axis=0) < self.min_mean_count,

@@ -34,4 +34,4 @@ class Targets:
 
     @property
     def has_counts(self) -> np.ndarray:
-        return self.counts.any(axis=1)
+        return self.counts.sum(axis=1) > 0

@@ -105,6 +105,7 @@ def test_the_approximations_are_near_the_posterior(backend):
     np.testing.assert_allclose(*scores, atol=0.5)
 
 
+@pytest.mark.slow
 def test_the_poisson_form_has_the_dirichlet_posterior():
     data = experiment()[0]
     fit = cz.fit(Background(form="poisson"), data)
@@ -113,6 +114,9 @@ def test_the_poisson_form_has_the_dirichlet_posterior():
     np.testing.assert_allclose(rois["size_factor"], share, rtol=1e-6)
     np.testing.assert_allclose(rois["size_factor_se"] ** 2, share * (1 - share) / weight.sum(), rtol=1e-5)
     np.testing.assert_allclose(fit.results()["p_value"], Background().measure(data).p_value, rtol=1e-10)
+
+
+def test_the_poisson_form_needs_size_factors_to_estimate():
     with pytest.raises(InputError, match="nothing to fit"):
         Background(form="poisson", background_size_factors="true_background_size")
 

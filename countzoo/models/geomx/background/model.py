@@ -142,8 +142,8 @@ class Background(GeoMxModel[State]):
         return results.drop(columns=["contrast", *set(EFFECT_COLUMNS) - {"p_value", "fdr"}])
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
-        known, negatives = self._known(state), state.modelled
-        sites = {"size_factor": known.get("size_factors"), **known, **draws}
+        negatives = state.modelled
+        sites = {"size_factor": state.targets.size_factors} | self._known(state) | draws
         leading = next(iter(draws.values())).shape[:3]
         level = np.broadcast_to(sites["level"], (*leading, *sites["level"].shape[-2:]))
         gamma = gamma_draws(state, level, sites["spread"], sites["size_factor"])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -85,7 +85,11 @@ def targets_plot(axes: Axes, state: State, results: pd.DataFrame) -> Axes:
         color=[plots.GREY, plots.BLUE],
         label=labels,
     )
-    rug = {"transform": axes.get_xaxis_transform(), "color": plots.ORANGE, "label": "negatives"}
+    rug: dict[str, Any] = {
+        "transform": axes.get_xaxis_transform(),
+        "color": plots.ORANGE,
+        "label": "negatives",
+    }
     axes.plot(negatives.clip(low), np.full(len(negatives), 0.03), "|", **rug)
     axes.set(xlabel="log2 of total over background", ylabel="targets")
     return plots.legend_above(axes)

@@ -45,7 +45,7 @@ class Sweep:
         if free:
             logs = self._population(logs, jnp.array(free), alpha, substream(stream, 0))
         if self.size_factors is None:
-            log_weight = jnp.log(self._weights(*jnp.exp(logs), alpha, as_key(substream(stream, 1))))
+            log_weight = jnp.log(self._weights(logs, alpha, as_key(substream(stream, 1))))
         return jnp.concatenate([*(logs[index].ravel() for index in free), log_weight])
 
     def _population(self, logs: jax.Array, free: jax.Array, alpha: jax.Array, stream: jax.Array) -> jax.Array:
@@ -73,7 +73,8 @@ class Sweep:
 
         return jax.lax.fori_loop(0, _METROPOLIS_ROUNDS * len(free), step, (logs, log_density(logs)))[0]
 
-    def _weights(self, level: jax.Array, spread: jax.Array, alpha: jax.Array, key: jax.Array) -> jax.Array:
+    def _weights(self, logs: jax.Array, alpha: jax.Array, key: jax.Array) -> jax.Array:
+        level, spread = jnp.exp(logs)
         for_gamma, for_missing, for_weights = jax.random.split(key, 3)
         exposure, seen = exposures(alpha, self.observed, self.sources)
         shape = 1 / (self.modules @ spread)

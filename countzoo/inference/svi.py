@@ -14,13 +14,14 @@ from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.laplace import starting_points
 from countzoo.numerics.chunks import Tree, map_units
-from countzoo.numerics.linalg import inverse_root, times
+from countzoo.numerics.linalg import inverse_root, product, times
 from countzoo.numerics.noise import normal, substream
 from countzoo.protocol import Posterior, Problem
 
 _WINDOW = 50
 _TRUSTED_K = 0.7
 _LATE_WINDOW = 20
+_SIZE_PER_PARTICLE = 4
 # In the guide's sds. A steeper gradient would overflow Adam's squares and stop it, as if it had converged.
 _STEEPEST = 1e3
 # A guide that has spread this far beyond its start is held only by rounding errors: the density is improper.
@@ -92,7 +93,9 @@ class _Guide(NamedTuple):
 def _fit_guide(unit: Tree, shared: Tree) -> Tree:
     density = Density(unit, shared)
     size = len(unit["position"])
-    free = jnp.eye(size) if shared["diagonal"] else jnp.triu(jnp.ones((size, size)))
+    # A few draws tell little of many correlations. At full steps their noise would add up, and feed itself.
+    pace = 0 if shared["diagonal"] else min(1, _SIZE_PER_PARTICLE * shared["num_particles"] / size)
+    free = jnp.eye(size) + pace * jnp.triu(jnp.ones((size, size)), 1)
 
     def moved(guide: _Guide, move: tuple[jax.Array, jax.Array]) -> _Guide:
         """Moves are in the guide's own sds, so one learning rate and one tolerance suit every unit."""
@@ -100,7 +103,7 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
         stretch = jnp.where(jnp.eye(size, dtype=bool), jnp.exp(stretch), free * stretch)
         # A diagonal guide's sds are too short along a ridge; the mode's curvature knows the way.
         along = unit["root"] if shared["diagonal"] else guide.root
-        return _Guide(guide.mean + times(along, shift), times(guide.root[:, None], stretch.T))
+        return _Guide(guide.mean + times(along, shift), product(guide.root, stretch))
 
     def negative_elbo(move: Tree, guide: _Guide, noise: jax.Array) -> jax.Array:
         """Less a term of mean zero that cancels all the noise when the posterior is the guide."""

@@ -32,3 +32,8 @@ def diagonal(matrix: jax.Array) -> jax.Array:
 def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
     """`matrix @ vector` as a sum of products, which XLA fuses; a batch of tiny `dot`s it runs one by one."""
     return (matrix * vector).sum(-1)
+
+
+def product(left: jax.Array, right: jax.Array) -> jax.Array:
+    """`left @ right`, fused like `times` while the matrices are small."""
+    return left @ right if len(right) > _LARGEST_SMALL else times(left[:, None], right.T)

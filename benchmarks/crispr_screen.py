@@ -36,9 +36,9 @@ def whole_screen(screen: Path, out: Path) -> None:
     config.write_text(CONFIG.format(screen=screen.resolve()))
     print_costs({"Whole screen with its report, empty compilation cache": measure(countzoo_run(config, out))})
     results = pd.read_csv(out / "results.csv")
-    print("\n| Pairs | Number | ok | p < 0.05 | fdr < 0.05 |\n|---|---|---|---|---|")
+    print("\n| Pairs | Number | Tested | p < 0.05 | fdr < 0.05 |\n|---|---|---|---|---|")
     for kind, rows in results.groupby("type"):
-        counts = [(rows["status"] == "ok").sum(), *(rows[["p_value", "fdr"]] < 0.05).sum()]
+        counts = [rows["p_value"].count(), *(rows[["p_value", "fdr"]] < 0.05).sum()]
         print(f"| {kind} | {len(rows)} | {' | '.join(map(str, counts))} |")
 
 

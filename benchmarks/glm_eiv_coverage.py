@@ -55,8 +55,6 @@ def main() -> None:
     print(f"Best cut-off {best:g}, with attenuation {results['best_attenuation'].median():.2f}\n")
     print("| Method | Estimates | Bias | RMSE | Coverage |\n|---|---|---|---|---|")
     print_row("glm_eiv", results["log2_fc"], results["se"])
-    per_pair = cz.fit(cz.models.GLMEIV(**options, gene_dispersion="per_pair"), data).results()
-    print_row('glm_eiv, `gene_dispersion = "per_pair"`', per_pair["log2_fc"], per_pair["se"])
     for cutoff in sorted({3, 5, best}):
         table = fit.results(cutoff=cutoff)
         print_row(f"Thresholding at {cutoff:g}", table["threshold_log2_fc"], table["threshold_se"])

@@ -33,6 +33,7 @@ NO_GENE_COUNTS = "no_gene_counts"
 NO_GUIDE_COUNTS = "no_guide_counts"
 NO_SEPARATION = "no_separation"
 INVERTED = "inverted"
+GENE_OUTLIERS = "gene_outliers"
 USABLE = (OK, ZERO_GROUP)
 """The statuses of rows that have estimates."""
 STATUSES = {
@@ -44,6 +45,8 @@ STATUSES = {
     NO_GENE_COUNTS: "the gene has no reads in any cell",
     NO_GUIDE_COUNTS: "the target's guides have no reads in any cell",
     NO_SEPARATION: "the guide counts show no group of perturbed cells, so no effect can be estimated",
+    GENE_OUTLIERS: "the cells with guide reads contradict the fitted effect, which rests on other cells "
+    "with extreme gene counts",
     INVERTED: "the smaller group of cells has the fewer guide reads, as if most cells were perturbed; "
     "the background-read model allows half at most",
 }

@@ -29,7 +29,7 @@ class Gibbs(Sampler):
             units,
             shared | plan,
             widest=1,
-            reduce=lambda block: self._diagnose(*block, stats={}, attempt=attempt),
+            reduce=lambda block: self._diagnose(block[0], block[1], stats={}, attempt=attempt),
             label="Sampling for hard units" if attempt else "Sampling",
         )
 

@@ -81,7 +81,7 @@ def _climb(unit: Tree, shared: Tree) -> Tree:
         grown = jnp.where(
             swamped, 2 * climb.batch, climb.batch + jnp.isnan(distance) * (1 + climb.batch // 16)
         )
-        stalls = climb.stalls + (swamped & (climb.batch == shared["max_batch"]))
+        stalls = climb.stalls + ((swamped | jnp.isnan(distance)) & (climb.batch == shared["max_batch"]))
         batch = jnp.minimum(grown, shared["max_batch"])
         return _Climb(position, root, missing, batch, error, climb.iterations + 1, stalls, converged)
 

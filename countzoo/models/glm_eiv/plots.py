@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TARGETS_PLOTTED = 3
+_SMALLEST_PLOTTED = 1e-50
 
 
 def report_plots(
@@ -39,8 +40,12 @@ def report_plots(
             'No pair has the type "negative_control", so real effects and miscalibration look alike here.'
         )
         yield Plot("All pairs", caption, partial(qq_plot, p_values=p_values))
-    caption = "A triangle marks a probability too small to compute."
-    yield Plot("Volcano plot", caption, partial(plots.volcano_plot, results=results))
+    # One strong positive control would otherwise flatten all other pairs.
+    capped = results.assign(
+        **{n: results[n].mask(results[n] < _SMALLEST_PLOTTED, 0) for n in ("p_value", "lfsr")}
+    )
+    caption = f"A triangle marks a probability below {_SMALLEST_PLOTTED:g}."
+    yield Plot("Volcano plot", caption, partial(plots.volcano_plot, results=capped))
     caption = (
         f"Cells with {cutoff:g} guide reads or more taken as perturbed. Mistakes draw effects towards zero."
     )

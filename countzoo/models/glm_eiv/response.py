@@ -94,7 +94,7 @@ class Response:
             value += weight @ state.misfit
             by_coef = state.rows @ (weight * state.by_eta)
             by_coef_coef = state.rows * (weight * state.by_eta_eta) @ state.rows.T
-            if state.by_s is None:
+            if state.by_s is None or state.by_eta_s is None or state.by_s_s is None:
                 gradient, hessian = gradient + by_coef, hessian + by_coef_coef
             else:
                 cross = state.rows @ (weight * state.by_eta_s)

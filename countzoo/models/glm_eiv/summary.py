@@ -6,7 +6,7 @@ from jax import Array
 from scipy.special import chdtrc, ndtr
 
 from countzoo.models.glm_eiv.response import Response
-from countzoo.models.glm_eiv.status import separation
+from countzoo.models.glm_eiv.status import contradiction, statuses
 from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.numerics.chunks import Tree, map_units
@@ -57,7 +57,7 @@ def summarise_pairs(
     values, roots = point_estimates(posterior)
     errors = {site: np.linalg.norm(root, axis=-1) for site, root in roots.items()}
     forms = problem.shared["forms"]
-    status = separation(values, errors, found["guide_gain"], posterior.converged, forms["guide"])
+    status = statuses(values, errors, found, posterior.converged, forms["guide"])
 
     if posterior.mode:
         silenced = (found["perturbed_reads"] < _FEWEST_READS) & forms["gene"].family.counts
@@ -75,11 +75,12 @@ def _examine(unit: Tree, shared: Tree) -> Tree:
     cells, gene = pair.indicators(position), pair.split(position)[0]
     effect, error = thresholded_effect(pair, gene, shared[1])
     # A response's gain is over the model in which it alone is the same in both groups.
-    gene_alone, guide_alone = cells.judged_by(0)[1], cells.judged_by(1)[1]
+    (_, gene_alone), (by_guide, guide_alone) = cells.judged_by(0), cells.judged_by(1)
     columns = {
         "log_likelihood": cells.log_evidence - pair.gene.constant() - pair.guide.constant(),
         "gene_gain": cells.log_evidence - guide_alone + _plain_misfit(pair.gene, plain["gene"]),
         "guide_gain": cells.log_evidence - gene_alone + _plain_misfit(pair.guide, plain["guide"]),
+        "contradiction": contradiction(pair.gene, gene, by_guide),
         "perturbed_reads": cells.membership @ pair.gene.readings["values"],
         "expected_reads": cells.membership @ jnp.exp(pair.gene.eta(gene)),
         "threshold_log2_fc": effect / LOG2,

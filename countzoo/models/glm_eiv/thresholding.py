@@ -15,10 +15,11 @@ from countzoo.models.glm_eiv.updates import Pair
 
 
 def thresholded_effect(pair: Pair, start: Array, cutoff: Array) -> tuple[Array, Array]:
-    """The gene's effect and its standard error; NaN unless the cut-off splits the cells."""
+    """The gene's effect and its standard error; NaN unless both sides of the cut-off have reads."""
     called = (pair.guide.readings["values"] >= cutoff).astype(float)
     best, effect = pair.gene.given(called).fit([jnp.ones(pair.cells)], start), pair.gene.coefficients - 1
-    usable = best.converged & (called.min() < called.max())
+    reads = pair.gene.readings["values"] if pair.gene.form.family.counts else jnp.ones(pair.cells)
+    usable = best.converged & (called @ reads > 0) & ((1 - called) @ reads > 0)
     withheld = jnp.where(usable, 0, jnp.nan)
     return best.position[effect] + withheld, jnp.linalg.norm(best.root[effect]) + withheld
 

@@ -42,7 +42,7 @@ def results(fit):
 def test_every_pair_gets_its_status_and_only_usable_ones_get_numbers(fit, results):
     assert results["status"].to_dict() == {name: status for name, (_, status) in PAIRS.items()}
     usable = results["status"].isin(["ok", "zero_group"])
-    for column in ("log2_fc", "p_value", "fdr", "pi", "threshold_log2_fc"):
+    for column in ("log2_fc", "p_value", "fdr", "pi"):
         assert (results[column].notna() == usable).all()
     assert all(any(status in text for text in fit.warnings) for status in set(results["status"]) - {"ok"})
     assert not any("poorly identified" in text for text in fit.warnings)
@@ -55,11 +55,26 @@ def test_the_truth_is_recovered(results, name, pi):
     assert abs(row["pi"] - pi) < 3 * row["pi_se"] < 0.05
 
 
-def test_a_silenced_gene_is_called_with_an_open_interval(results):
+def test_a_silenced_gene_is_called_with_an_open_interval(fit, results):
     row = results.loc["silenced"]
     assert row["p_value"] < 1e-50
     assert row["lower"] == -np.inf
     assert row["log2_fc"] < row["upper"] < -5
+    assert np.isnan(fit.results(cutoff=15).set_index("feature")["threshold_log2_fc"]["silenced"])
+
+
+def test_an_effect_that_rests_on_bursts_of_the_gene_is_withheld_and_a_real_rise_is_not():
+    # Bursts can pass for perturbed cells where those are few, and some have no guide read.
+    gene, guide, _ = draw_pair(6, pi=0.01, effect=0, background=0.01, signal=3.0)
+    bursting = np.isin(np.arange(CELLS), np.flatnonzero(guide == 0)[:10])
+    heights = np.geomspace(30, 2000, 8).astype(int)
+    pairs = {f"burst{height}": (np.where(bursting, height, gene), guide) for height in heights}
+    pairs |= {f"rise{seed}": draw_pair(seed, effect=3, signal=2.0) for seed in range(8)}
+    results = cz.fit(*screen(pairs, gene_dispersion=0.1)).results()
+    bursts, rises = results[:8], results[8:]
+    assert "gene_outliers" in set(bursts["status"])
+    assert not (bursts["p_value"] < 1e-3).any()
+    assert set(rises["status"]) == {"ok"}
 
 
 def test_noise_has_no_second_group():

@@ -209,7 +209,7 @@ def _require_estimable(formula: str, design: Design, random: RandomDesign, fixed
                 f"terms, use the fixed-effect model {fixed_model}."
             )
 
-    # The patterns are the identity, for the dispersion, and Z_i Z_j' + Z_j Z_i'. These are their inner products.
+    # Inner products of the patterns: the identity, for the dispersion, and each Z_i Z_j' + Z_j Z_i'.
     cross = [[first.T @ second for second in left] for first in left]
     pairs = [(at, at) for at in range(len(left))] + [tuple(pair) for pair in random.correlated_pairs()]
     products = np.full((len(pairs) + 1,) * 2, float(len(span) - span.shape[1]))
@@ -220,7 +220,7 @@ def _require_estimable(formula: str, design: Design, random: RandomDesign, fixed
         ]
     sizes = np.sqrt(np.diag(products))
     if dependent := dependent_columns(products / np.outer(sizes, sizes), _DISTINCT):
-        involved = [at for at in (*dependent[min(dependent)], min(dependent))]
+        involved = [*dependent[min(dependent)], min(dependent)]
         names = dict.fromkeys(random.column_names()[i] for at in involved if at for i in pairs[at - 1])
         raise InputError(
             f"In the design {formula!r}, the variances of {listed(names)} cannot be told apart"

@@ -18,7 +18,7 @@ def site_summaries(posterior: Posterior) -> tuple[Arrays, Arrays]:
 
 
 def linear_contrast(posterior: Posterior, site: str, weights: np.ndarray, *, samples: int) -> Arrays:
-    """Of `weights @ site`, in natural logs, under a prior without a point null. Several rows are tested jointly.
+    """Of `weights @ site`, in natural logs, under a prior without a point null. Rows are tested jointly.
 
     A mode gets Wald's test. Its dispersion came from the same `samples` by maximum likelihood, so the
     variance is scaled by n / (n - p) and referred to F, which would be exact for normal data.
@@ -27,7 +27,11 @@ def linear_contrast(posterior: Posterior, site: str, weights: np.ndarray, *, sam
         df = samples - weights.shape[1]
         root = np.sqrt(samples / df) * weights @ posterior.mode.roots[site]
         return wald_test(posterior.mode.values[site] @ weights.T, root, df)
-    draws = posterior.draws[site]
+    return sampled_contrast(posterior.draws[site], weights)
+
+
+def sampled_contrast(draws: np.ndarray, weights: np.ndarray) -> Arrays:
+    """`draws` is units x chains x draws x coefficients."""
     effects = draws.reshape(len(draws), -1, draws.shape[-1]) @ weights.T.astype(draws.dtype)
     if len(weights) == 1:
         return signed_effect(effects[..., 0])

@@ -22,6 +22,7 @@ from numpyro.distributions import (
     LogNormal,
     Normal,
     StudentT,
+    Unit,
     constraints,
 )
 
@@ -46,12 +47,18 @@ class InverseWishart(NamedTuple):
         )
 
 
+class BackgroundPriors(NamedTuple):
+    sd: ArrayLike
+    spread_sd: ArrayLike
+    """Of a weak prior on L. Under a background a level may be any way down, so the data do not bound L."""
+
+
 class Priors(NamedTuple):
     bayesian: bool
     restricted: bool
     """Whether the likelihood allows for the coefficients being estimated, as REML does."""
     wishart: InverseWishart | None
-    background_sd: ArrayLike | None
+    background: BackgroundPriors | None
 
 
 def mixed_gene(priors: Priors, **data: Any) -> None:
@@ -81,6 +88,10 @@ def parameters(gene: Gene, priors: Priors) -> Parameters:
     if priors.bayesian and not priors.wishart:
         scale = FoldedDistribution(StudentT(4.0, jnp.zeros(columns))).to_event(1)
         shear = StudentT(4.0, jnp.zeros(shears)).to_event(1)
+    elif priors.background and not priors.wishart:
+        scale, shear = (
+            Normal(jnp.zeros(n), priors.background.spread_sd).to_event(1) for n in (columns, shears)
+        )
 
     at = Parameters(
         coef=numpyro.sample("coef", _flat(len(layout.fixed))),
@@ -88,8 +99,8 @@ def parameters(gene: Gene, priors: Priors) -> Parameters:
         scale=numpyro.sample("scale", scale),
         shear=numpyro.sample("shear", shear) if shears else None,
     )
-    if gene.background_size is not None:
-        at = at._replace(background=numpyro.sample("background", Normal(1.0, priors.background_sd)))
+    if priors.background:
+        at = at._replace(background=numpyro.sample("background", Normal(1.0, priors.background.sd)))
     _weigh("coef_prior", -times(at.coef, times(layout.precision, at.coef)) / 2)
     if priors.wishart:
         _weigh("covariance_prior", priors.wishart.log_density(layout.cholesky(at)))
@@ -104,5 +115,4 @@ def _flat(*shape: int, support: constraints.Constraint = constraints.real) -> Di
 
 def _weigh(name: str, log_density: jax.Array) -> None:
     """A term of the prior: unlike `numpyro.factor`, it is kept out of the pointwise log-likelihood."""
-    unit = numpyro.distributions.Unit(log_density)
-    numpyro.sample(name, unit, obs=jnp.empty(0), infer={"is_auxiliary": True, "is_prior": True})
+    numpyro.sample(name, Unit(log_density), obs=jnp.empty(0), infer={"is_auxiliary": True, "is_prior": True})

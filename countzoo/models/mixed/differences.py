@@ -1,4 +1,4 @@
-"""Hessians as differences of exact gradients: the program is a fraction of the size of a second derivative's."""
+"""Hessians as differences of exact gradients: a much smaller program than a second derivative."""
 
 from collections.abc import Callable
 

@@ -11,7 +11,7 @@ from countzoo.numerics.chunks import select
 from countzoo.numerics.linalg import times
 
 _TOLERANCE = 1e-10
-_MAX_PASSES = 60
+_MAX_PASSES = 40
 _LONGEST_MOVE = 3.0
 
 

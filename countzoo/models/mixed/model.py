@@ -13,15 +13,15 @@ from countzoo.data.design import Design
 from countzoo.data.random_terms import RandomDesign, build_mixed_design
 from countzoo.errors import InputError, warn
 from countzoo.models.mixed import components, plots, zero_groups
-from countzoo.models.mixed.declaration import INTEGRATED, InverseWishart, Priors, mixed_gene
+from countzoo.models.mixed.declaration import INTEGRATED, BackgroundPriors, InverseWishart, Priors, mixed_gene
 from countzoo.models.mixed.pilot import pilot_fit
-from countzoo.models.mixed.satterthwaite import covariance_changes, degrees_of_freedom
+from countzoo.models.mixed.satterthwaite import SmallSampleTests
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.updates import Updates
 from countzoo.models.nb_glm.declaration import FREE_SCALE
 from countzoo.protocol import OK, ZERO_GROUP, Arrays, Labelled, Model, Plot, Posterior, Problem
 from countzoo.results.contrast_plots import contrast_plots
-from countzoo.results.effects import linear_contrast
+from countzoo.results.effects import sampled_contrast, wald_test
 from countzoo.results.table import LOG2, results_table
 
 MixedState = TypeVar("MixedState", bound=State)
@@ -60,7 +60,7 @@ class MixedModel(Model[MixedState]):
     def problem(self, state: MixedState) -> Problem:
         study, bayesian = state.study, state.bayesian
         wishart = self._wishart(study.random, bayesian)
-        priors = Priors(bayesian, self.reml and not bayesian, wishart, self._background_sd())
+        priors = Priors(bayesian, self.reml and not bayesian, wishart, self._background_priors())
         shared = {"layout": study.layout(), "priors": priors}
         names, integrated = study.features[study.tested], () if bayesian else (INTEGRATED,)
         return Problem(mixed_gene, names, state.units(), shared, state.start, Updates, integrated)
@@ -69,15 +69,17 @@ class MixedModel(Model[MixedState]):
         study, design, mode = state.study, state.study.design, posterior.mode
         per_gene = {self.abundance: self._abundance(state, posterior)}
         per_gene |= components.spread_columns(study.random, posterior)
-        if mode and self.test == "satterthwaite":
-            changes = covariance_changes(study.layout(), state.units(), mode)
+        tests = SmallSampleTests(state, mode) if mode and self.test == "satterthwaite" else None
 
         def estimates(contrast: np.ndarray) -> Arrays:
-            if mode and self.test == "satterthwaite":
-                df = degrees_of_freedom(*changes, contrast).clip(1, len(design.matrix) - len(design.basis))
-                columns = linear_contrast(posterior, "coef", contrast, df=df) | {"df": df}
+            if tests:
+                columns = tests.test(contrast)
+            elif mode:
+                columns = wald_test(
+                    mode.values["coef"] @ contrast.T, contrast @ mode.roots["coef"], _LARGE_SAMPLE_DF
+                )
             else:
-                columns = linear_contrast(posterior, "coef", contrast, df=_LARGE_SAMPLE_DF)
+                columns = sampled_contrast(posterior.draws["coef"], contrast)
             unbounded = zero_groups.unbounded(study.empty, design.matrix, contrast)
             status = {"status": np.where(unbounded, ZERO_GROUP, OK)}
             return zero_groups.with_open_intervals(columns, unbounded) | per_gene | status
@@ -134,7 +136,7 @@ class MixedModel(Model[MixedState]):
     @abstractmethod
     def _abundance(self, state: MixedState, posterior: Posterior) -> np.ndarray: ...
 
-    def _background_sd(self) -> np.float64 | None:
+    def _background_priors(self) -> BackgroundPriors | None:
         return None
 
     def _designs(self, samples: pd.DataFrame, *, bayesian: bool) -> tuple[Design, RandomDesign]:
@@ -146,8 +148,8 @@ class MixedModel(Model[MixedState]):
         for group, levels in random.levels.items():
             if len(levels) < 3:
                 warn(
-                    f"{group!r} has only {len(levels)} levels, which say little about their variance. Effects "
-                    "that vary between the levels have wide intervals, and their p-values are rough."
+                    f"{group!r} has only {len(levels)} levels, which say little about their variance. "
+                    "Effects that vary between the levels have wide intervals, and their p-values are rough."
                 )
         return design, random
 
@@ -170,7 +172,7 @@ class MixedModel(Model[MixedState]):
             raise InputError(
                 f"wishart_df must exceed {size.max() - 1} for a term with {size.max()} correlated effects."
             )
-        # Draws need the Jacobian from the covariance to its factor. The mode is that of the covariance itself.
+        # Draws need the Jacobian from the covariance to its factor. A mode is the covariance's own.
         jacobian = np.triu(same_term).sum(axis=1) if bayesian else 0
         to_internal = LOG2 * np.linalg.inv(random.basis)
         return InverseWishart(

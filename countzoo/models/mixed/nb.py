@@ -8,10 +8,10 @@ from anndata import AnnData
 
 from countzoo.data.counts import dense_counts
 from countzoo.data.size_factors import log_offsets
-from countzoo.models.mixed import zero_groups
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.simulate import simulate
 from countzoo.models.mixed.state import State, Study
+from countzoo.models.mixed.zero_groups import empty_samples
 from countzoo.models.nb_glm.dispersion import average_log_cpm
 from countzoo.models.nb_glm.library import MinTotal, SizeFactors, enough_reads
 from countzoo.protocol import Posterior, Simulation
@@ -33,7 +33,6 @@ class NBMixed(MixedModel[State]):
         design, random = self._designs(data.obs, bayesian=bayesian)
         tested = enough_reads(counts, self.min_total)
         counts = counts[tested]
-        empty = zero_groups.empty_samples(counts, design.matrix)
         study = Study(
             features=data.var_names.to_numpy(str),
             samples=data.obs_names.to_numpy(str),
@@ -42,18 +41,18 @@ class NBMixed(MixedModel[State]):
             random=random,
             precision=self._weak_precision(design, bayesian=bayesian),
             data={
-                "counts": zero_groups.with_half_a_read(counts, empty, design.matrix),
+                "counts": counts,
                 "log_size": log_offsets(self.size_factors, counts, data.obs, data.var_names[tested]),
             },
-            empty=empty,
+            empty=empty_samples(counts, design.matrix),
         )
         return self._piloted(study, bayesian=bayesian)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        units = state.study.units()
+        data = state.study.data
         sizes = {
-            "library_size": np.floor(units["counts"]).sum(axis=0),
-            "effective_size": np.exp(units["log_size"].mean(axis=0)),
+            "library_size": data["counts"].sum(axis=0),
+            "effective_size": np.exp(np.atleast_2d(data["log_size"]).mean(axis=0)),
         }
         samples = pd.DataFrame(sizes, pd.Index(state.study.samples, name="sample"))
         return {"samples": samples} | super().estimates(state, posterior, results)
@@ -64,4 +63,4 @@ class NBMixed(MixedModel[State]):
 
     def _abundance(self, state: State, posterior: Posterior) -> np.ndarray:
         data = state.study.data
-        return average_log_cpm(np.floor(data["counts"]), data["log_size"])
+        return average_log_cpm(data["counts"], data["log_size"])

@@ -12,9 +12,9 @@ from countzoo.protocol import Arrays
 
 _ROUNDS = 30
 _ROUNDS_AT_FIRST_VARIANCES = 4
-_LONGEST_MOVE = 1.0
+_LONGEST_MOVE = 1.5
 # Zero is a stationary point for each of these, from which no search would move.
-_SCALES, _DISPERSIONS = (0.03, 5.0), (1e-4, 10.0)
+_SCALES, _DISPERSIONS = (0.03, 3.0), (1e-4, 10.0)
 
 
 class Pilot(NamedTuple):
@@ -45,10 +45,12 @@ def _fit_gene(unit: Tree, layout: Layout) -> Tree:
         predictor, at = carried
         slopes = gene.slopes(at, predictor)
         # The observed weight overshoots from above the counts, and the expected one from below.
-        weights = jnp.maximum(slopes.weight, slopes.expected)
+        weights = jnp.maximum(slopes.second, slopes.expected)
         loadings, curvature = layout.with_coefficients(at, weights)
         solution = curvature.solve(loadings.collect(weights * predictor - slopes.first))
-        predictor += jnp.clip(loadings.predict(solution) - predictor, -_LONGEST_MOVE, _LONGEST_MOVE)
+        move = loadings.predict(solution) - predictor
+        share = jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max())
+        predictor += share * move
 
         # Each variance is multiplied by its sum of squares over the degrees of freedom behind that.
         used = jnp.maximum(column_sums(1 - curvature.variances()), 1e-12)
@@ -61,12 +63,12 @@ def _fit_gene(unit: Tree, layout: Layout) -> Tree:
             return value * jnp.where(number < _ROUNDS_AT_FIRST_VARIANCES, 1, jnp.clip(ratio, 0.25, 4))
 
         return predictor, at._replace(
-            coef=solution[-size:],
+            coef=at.coef + share * (solution[-size:] - at.coef),
             cv=jnp.sqrt(jnp.clip(rescaled(at.dispersion, excess), *_DISPERSIONS)),
             scale=jnp.clip(jnp.sqrt(rescaled(at.scale**2, column_sums(solution**2) / used)), *_SCALES),
         )
 
     scale = jnp.full(len(layout.shear_places), 0.5)
-    first = Parameters(jnp.zeros(size), jnp.array(0.4), scale, background=jnp.array(1.0))
+    first = Parameters(jnp.eye(size)[0] * gene.anchor[0], jnp.array(0.4), scale, background=jnp.array(1.0))
     anchor, at = jax.lax.fori_loop(0, _ROUNDS, refine, (gene.anchor, first))
     return anchor, {"coef": at.coef, "cv": at.cv, "scale": at.scale}

@@ -28,7 +28,7 @@ def variance_plots(results: pd.DataFrame, abundance: str, random_columns: list[s
         yield Plot(
             f"Random effect: {name}", caption, partial(_sd_plot, first[abundance], first[f"sd({name})"])
         )
-    caption = f"Variation within the levels, beyond Poisson noise. Values below {_LOWEST_DISPERSION:g} are drawn there."
+    caption = f"Variation within levels, beyond Poisson noise. The axis ends at {_LOWEST_DISPERSION:g}."
     yield Plot("Dispersions", caption, partial(_dispersion_plot, first[abundance], first["dispersion"]))
     if has_values(first, "df"):
         caption = "Near the number of levels for an effect between them, and of samples for one within them."

@@ -1,21 +1,37 @@
-"""Degrees of freedom for t and F tests, which allow for the variances being estimated from few groups."""
+"""t and F tests that allow for the variances being estimated from few groups."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from countzoo.models.mixed.gene import Gene, Layout, Parameters
+from countzoo.models.mixed.gene import Gene, Parameters
+from countzoo.models.mixed.state import State
 from countzoo.numerics.chunks import Tree, map_units
 from countzoo.protocol import Arrays, Mode
+from countzoo.results.effects import wald_test
 
 
-def covariance_changes(layout: Layout, units: Arrays, mode: Mode) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients' covariance at known variances, and its change along each independent error of those."""
-    return map_units(_covariance_changes, {"data": units, "at": mode.values, "errors": mode.roots}, layout)
+class SmallSampleTests:
+    def __init__(self, state: State, mode: Mode) -> None:
+        units = {"data": state.units(), "at": mode.values, "errors": mode.roots}
+        self._covariance, self._changes = map_units(_covariance_changes, units, state.study.layout())
+        self._residual_df = len(state.study.samples) - len(state.study.design.coefficients)
+        self._coef = mode.values["coef"]
+        # The root is triangular and the variance parameters come last, so its last columns are what their
+        # errors add. That counts twice, since the rest is too small by as much (Kenward and Roger 1997).
+        variance_count = sum(
+            mode.values[site][0].size for site in ("cv", "scale", "shear") if site in mode.values
+        )
+        self._root = mode.roots["coef"].copy()
+        self._root[..., -variance_count:] *= np.sqrt(2)
+
+    def test(self, contrast: np.ndarray) -> Arrays:
+        df = degrees_of_freedom(self._covariance, self._changes, contrast).clip(1, self._residual_df)
+        return wald_test(self._coef @ contrast.T, contrast @ self._root, df) | {"df": df}
 
 
 def degrees_of_freedom(covariance: np.ndarray, changes: np.ndarray, contrast: np.ndarray) -> np.ndarray:
-    """Satterthwaite's: 2 over the relative variance of the contrast's estimated variance.
+    """Satterthwaite's: 2 over the relative variance of the contrast's estimated variance V.
 
     For q rows that is 2 q / E trace((V^-1 dV)^2), which is the same for any rows with the same span.
     """
@@ -23,7 +39,8 @@ def degrees_of_freedom(covariance: np.ndarray, changes: np.ndarray, contrast: np
     return 2 * len(contrast) / np.maximum(np.einsum("geij,geji->g", relative, relative), 1e-12)
 
 
-def _covariance_changes(unit: Tree, layout: Layout) -> Tree:
+def _covariance_changes(unit: Tree, layout: Tree) -> Tree:
+    """The coefficients' covariance at known variances, and its change along each independent error."""
     gene = Gene(layout, **unit["data"])
 
     def covariance(values: dict[str, jax.Array]) -> jax.Array:

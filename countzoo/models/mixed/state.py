@@ -7,6 +7,7 @@ import numpy as np
 from countzoo.data.design import Design
 from countzoo.data.random_terms import RandomDesign
 from countzoo.models.mixed.gene import Layout
+from countzoo.models.mixed.zero_groups import with_half_a_read
 from countzoo.protocol import Arrays
 
 
@@ -23,10 +24,12 @@ class Study:
     data: Arrays
     """`counts`, `log_size` and perhaps `background_size`. Each broadcasts to genes x samples."""
     empty: np.ndarray
-    """Genes x samples: the groups without a read, to whose counts half a read was added."""
+    """Genes x samples: the groups without a read."""
 
     def units(self) -> Arrays:
-        return {name: np.broadcast_to(values, self.empty.shape) for name, values in self.data.items()}
+        """What is fitted: `data`, with half a read added to each empty group."""
+        data = self.data | {"counts": with_half_a_read(self.data["counts"], self.empty, self.design.matrix)}
+        return {name: np.broadcast_to(values, self.empty.shape) for name, values in data.items()}
 
     def layout(self) -> Layout:
         random, pairs = self.random, self.random.correlated_pairs()

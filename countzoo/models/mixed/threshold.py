@@ -13,8 +13,10 @@ from countzoo.models.geomx.de.prior import coef_precision
 from countzoo.models.geomx.signal import Signal, TwoStepModel
 from countzoo.models.geomx.signal_plots import signal_plots
 from countzoo.models.geomx.simulate import simulate
+from countzoo.models.mixed.declaration import BackgroundPriors
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.state import State, Study
+from countzoo.models.mixed.zero_groups import empty_samples
 from countzoo.protocol import Plot, Posterior, Simulation
 from countzoo.results.effects import site_summaries
 from countzoo.results.table import LOG2
@@ -59,8 +61,7 @@ class ThresholdMixed(MixedModel[ThresholdState], TwoStepModel[ThresholdState]):
                 "log_size": np.log(level * signal.size_factors.values),
                 "background_size": level * targets.size_factors,
             },
-            # The prior on mean expression keeps a group without signal finite.
-            empty=np.zeros(counts.shape, bool),
+            empty=empty_samples(counts, design.matrix),
         )
         return ThresholdState(**vars(self._piloted(study, bayesian=bayesian)), signal=signal)
 
@@ -85,5 +86,5 @@ class ThresholdMixed(MixedModel[ThresholdState], TwoStepModel[ThresholdState]):
     def _abundance(self, state: ThresholdState, posterior: Posterior) -> np.ndarray:
         return site_summaries(posterior)[0]["coef"] @ state.study.design.matrix.mean(axis=0) / LOG2
 
-    def _background_sd(self) -> np.float64:
-        return np.float64(self.background_sd)
+    def _background_priors(self) -> BackgroundPriors:
+        return BackgroundPriors(np.float64(self.background_sd), np.float64(self.mean_sd * LOG2))

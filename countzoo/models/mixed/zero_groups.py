@@ -8,7 +8,7 @@ from countzoo.protocol import Arrays
 
 
 def empty_samples(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Genes x samples: where the coefficients alone can take the mean to zero, and the likelihood gains by it."""
+    """Genes x samples: where the best coefficients take the mean to zero."""
     empty = np.zeros(counts.shape, bool)
     suspects = np.flatnonzero(_unseen_directions(counts > 0, design).any(axis=(1, 2)))
     if len(suspects):
@@ -41,7 +41,7 @@ def with_open_intervals(columns: Arrays, genes: np.ndarray) -> Arrays:
 
 
 def _unseen_directions(seen: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """For each gene, columns that span the null space of the design rows that it sees; the others are zero."""
+    """For each gene, columns that span the null space of its seen design rows, and columns of zeros."""
     products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
     values, vectors = np.linalg.eigh((seen @ products).reshape(len(seen), design.shape[1], -1))
     return vectors * (values <= 1e-12 * values[:, -1:])[:, None]

@@ -1,0 +1,175 @@
+"""The figures of docs/mixed.md:  python -m benchmarks.mixed PART [--shared FOLDER] [--genes N]
+
+FOLDER holds data/geomx_kidney and reference/geodiff. The part `glmmtmb` needs Rscript with glmmTMB.
+"""
+
+import argparse
+import subprocess
+import tempfile
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+import countzoo as cz
+from benchmarks.measure import countzoo_run, measure, print_costs
+from countzoo.protocol import Model
+from tests.models.mixed import quadrature
+from tests.models.mixed.studies import BETWEEN, INTERCEPT, WITHIN, model, sheet, study
+
+SD = "sd(Intercept|slide)"
+SLOPES = "~ group + region + (1 + region | slide)"
+KIDNEY_DESIGN = "~ region + (1 | slide)"
+
+
+def null(options: argparse.Namespace) -> None:
+    cases: list[tuple[str, dict[str, float]]] = [
+        *((INTERCEPT, {"variance": variance}) for variance in (0.25, 0, 0.03, 2)),
+        (INTERCEPT, {"mean": 3}),
+        (SLOPES, {"slope_variance": 0.25}),
+        (SLOPES, {"slope_variance": 0}),
+    ]
+    print("| Design | Data | Between: < 0.05 | < 0.005 | Within: < 0.05 | < 0.005 | No p-value |")
+    for design, data in cases:
+        fit = cz.fit(model(design), study(options.genes or 1000, **data))
+        p_values = [fit.results(contrast)["p_value"] for contrast in (BETWEEN, WITHIN)]
+        rates = " | ".join(f"{(p < level).mean():.2%}" for p in p_values for level in (0.05, 0.005))
+        print(f"| {design} | {data} | {rates} | {p_values[0].isna().mean():.2%} |")
+    plain = cz.fit(model(reml=False, test="wald"), study(options.genes or 1000)).results()
+    print(f"Maximum likelihood with the Wald test, first row: {(plain['p_value'] < 0.05).mean():.1%}")
+
+
+def exact(options: argparse.Namespace) -> None:
+    for mean in (50, 3):
+        data = study(options.genes or 20, mean=mean)
+        truth = pd.DataFrame(quadrature.table(data).T, columns=["log2_fc", "se", "sd"])
+        for backend in ("laplace", "mcem"):
+            results = cz.fit(model(reml=False, test="wald"), data, backend).results()
+            _print_gaps(f"mean count {mean}, {backend} against quadrature", results, truth)
+
+
+def glmmtmb(options: argparse.Namespace) -> None:
+    data = _kidney(options.shared)
+    data = data[np.asarray(data.X).sum(axis=1) > 20_000, ~data.var["negative"].astype(bool)].copy()
+    data.obs["size"] = np.asarray(data.X).sum(axis=1) / 1e5
+    data = data[:, np.linspace(0, data.n_vars - 1, options.genes or 30).astype(int)].copy()
+    print(f"{data.n_vars} genes in {data.n_obs} ROIs")
+    for design in (KIDNEY_DESIGN, "~ region + (1 + region | slide)"):
+        ours = cz.fit(
+            cz.models.NBMixed(design=design, size_factors="size", reml=False, test="wald"), data
+        ).results()
+        with tempfile.TemporaryDirectory() as folder:
+            counts, samples, out = (Path(folder) / name for name in ("counts.csv", "samples.csv", "out.csv"))
+            data.to_df().to_csv(counts)
+            data.obs.to_csv(samples)
+            script = Path(__file__).parent / "peers/glmmtmb.R"
+            subprocess.run(["Rscript", script, counts, samples, design, "regiontubule", out], check=True)
+            theirs = pd.read_csv(out)
+        sound = theirs["converged"] == 1
+        print(
+            f"{design}: glmmTMB fits {sound.sum()}, in {theirs['seconds'].mean():.2f} s each; we fit {ours['se'].count()}"
+        )
+        _print_gaps("laplace against glmmTMB", ours[sound], theirs[sound])
+
+
+def mcem(options: argparse.Namespace) -> None:
+    """On the 16 ROIs and 30 genes of the GeoDiff reference, with its size factors and precision."""
+    reference = options.shared / "reference/geodiff"
+    sizes = pd.read_csv(reference / "nbth_rois.csv", index_col=0)["alpha"]
+    theirs = pd.read_csv(reference / "mixed_intercept.csv", index_col=["seed", "target"])
+    data = _kidney(options.shared)
+    data = data[
+        sizes.index, data.var["target"].isin(theirs.loc[123].index) | data.var["negative"].astype(bool)
+    ].copy()
+    data.obs["alpha"] = sizes
+    names = ["Intercept", "region[T.tubule]"]
+    precision = pd.DataFrame(
+        pd.read_csv(reference / "de_default_precision.csv", index_col=0).to_numpy(), names, names
+    )
+    mixed = cz.models.ThresholdMixed(design=KIDNEY_DESIGN, signal_size_factors="alpha", precision=precision)
+
+    (first, _), (second, seconds) = (_timed(mixed, data, "mcem", seed=seed) for seed in (123, 456))
+    print(f"mcem: {1000 * seconds / 30:.1f} CPU ms a gene; {_statuses(first)}, {_statuses(second)}")
+    tables = [
+        pd.DataFrame(
+            {
+                "regiontubule": fit.results().set_index("feature")["log2_fc"],
+                "se_regiontubule": fit.results().set_index("feature")["se"],
+                "intercept": fit.estimates()["coefficients"]["Intercept"],
+                "var_intercept": fit.results().set_index("feature")[SD] ** 2,
+            }
+        )
+        for fit in (first, second)
+    ]
+    gaps = {
+        "countzoo": tables[0] - tables[1],
+        "GeoDiff": theirs.loc[123, tables[0].columns] - theirs.loc[456, tables[0].columns],
+    }
+    for name, gap in gaps.items():
+        print(f"{name}, seed against seed:\n{gap.astype(float).abs().agg(['median', 'max']).round(4)}")
+    _print_gaps(
+        "laplace against mcem", cz.fit(mixed, data).results(), first.results().rename(columns={SD: "sd"})
+    )
+
+
+def donors(options: argparse.Namespace) -> None:
+    data = study(options.genes or 200, samples=sheet(slides=60))
+    cz.fit(model(), data[:, :1].copy())
+    fit, seconds = _timed(model(), data)
+    print(f"60 donors of 4 samples: {1000 * seconds / data.n_vars:.1f} CPU ms a gene; {_statuses(fit)}")
+
+
+def speed(options: argparse.Namespace) -> None:
+    """The whole command on all ROIs, with all genes unless --genes is given."""
+    data = _kidney(options.shared)
+    if options.genes:
+        chosen = np.isin(np.arange(data.n_vars), np.linspace(0, data.n_vars - 1, options.genes).astype(int))
+        data = data[:, chosen | data.var["negative"].astype(bool)].copy()
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        data.write_h5ad(folder / "counts.h5ad")
+        config = folder / "config.toml"
+        config.write_text(
+            f'[data]\ncounts = "counts.h5ad"\n[model]\nname = "threshold_mixed"\ndesign = "{KIDNEY_DESIGN}"\n'
+        )
+        print_costs({"threshold_mixed, compilation included": measure(countzoo_run(config, folder / "out"))})
+        fit = cz.load(folder / "out")
+        print(fit, fit.timings, *fit.warnings, sep="\n")
+
+
+def _kidney(shared: Path) -> AnnData:
+    folder = shared / "data/geomx_kidney"
+    return cz.read(folder / "counts.csv.gz", samples=folder / "samples.csv", features=folder / "probes.csv")
+
+
+def _timed(mixed: Model, data: AnnData, backend: str | None = None, **options: Any) -> tuple[cz.Fit, float]:
+    started = time.process_time()
+    return cz.fit(mixed, data, backend, **options), time.process_time() - started
+
+
+def _statuses(fit: cz.Fit) -> dict[str, int]:
+    return fit.results()["status"].value_counts().to_dict()
+
+
+def _print_gaps(title: str, ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
+    gaps = {
+        "log2_fc": ours["log2_fc"] - theirs["log2_fc"],
+        "se, relative": ours["se"] / theirs["se"] - 1,
+        "sd": ours[SD] - theirs["sd"],
+    }
+    print(f"{title}:\n{pd.DataFrame(gaps).abs().agg(['count', 'median', 'max']).map('{:.2g}'.format)}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (null, exact, glmmtmb, mcem, donors, speed)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", choices=parts)
+    parser.add_argument("--shared", type=Path, default=Path("../shared"))
+    parser.add_argument("--genes", type=int)
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", cz.CountzooWarning)
+    parts[arguments.part](arguments)

@@ -1,0 +1,192 @@
+"""The declaration against SciPy, and the hand-written steps against the declaration.
+
+One gene has everything at once: a background, correlated slopes, a crossed factor and a Wishart prior.
+"""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, optimize, stats
+
+from countzoo.inference.density import Density
+from countzoo.models.mixed.blocks import Curvature, Loadings
+from countzoo.models.mixed.components import spreads, user_effects
+from countzoo.models.mixed.declaration import INTEGRATED, BackgroundPriors, Priors, mixed_gene
+from countzoo.models.mixed.state import Study
+from countzoo.models.mixed.updates import Updates
+from countzoo.numerics.noise import substream
+from countzoo.numerics.runtime import double_precision
+from tests.models.mixed.studies import model, sheet
+
+MODEL = model("~ group + (1 + region | slide) + (1 | batch)", wishart_df=4, wishart_scale=0.5)
+SAMPLES = sheet(slides=4)
+DESIGN, RANDOM = MODEL._designs(SAMPLES, bayesian=False)
+PRECISION = np.array([[0.3, 0.1], [0.1, 0.5]])
+COUNTS = np.array([3, 9, 0, 14, 22, 31, 18, 40, 5, 2, 7, 4, 11, 25, 9, 16.0])
+SIZE, BACKGROUND, ANCHOR = np.linspace(2, 4, 16), np.linspace(3, 1, 16), np.log(COUNTS / 3 + 0.5)
+# background, coef (2), cv, scale (3), shear
+POSITIONS = np.array(
+    [[1.01, 1.0, 0.2, 0.3, 0.7, 0.5, 0.3, 0.2], [0.99, 1.3, -0.3, 0.5, 0.4, -0.8, 0.6, -0.4]]
+)
+EFFECTS = 4 * 2 + 3
+
+
+@pytest.fixture(autouse=True)
+def _double_precision():
+    with double_precision():
+        yield
+
+
+def arguments():
+    layout = Study(None, None, None, DESIGN, RANDOM, PRECISION, {}, None).layout()
+    priors = Priors(False, True, MODEL._wishart(RANDOM, bayesian=False), BackgroundPriors(0.01, 3.0))
+    data = {"counts": COUNTS, "log_size": np.log(SIZE), "background_size": BACKGROUND, "anchor": ANCHOR}
+    return data | {"layout": layout, "priors": priors}
+
+
+def density():
+    shared = {"declaration": mixed_gene, "updates": Updates, "data": {}, "integrated": (INTEGRATED,)}
+    return Density({"data": arguments(), "start": {}}, shared)
+
+
+class ByHand:
+    """The model in the user's terms, with dense matrices: effects are in log2."""
+
+    def __init__(self, position):
+        self.background, self.coef, self.dispersion = position[0], position[1:3], position[3] ** 2 + 1e-8
+        found = spreads(RANDOM, {"cv": position[3], "scale": position[4:7], "shear": position[7:]})
+        sd, (correlation,) = found["sd"], found["correlation"]
+        self.slide = np.outer(sd[:2], sd[:2]) * np.array([[1, correlation], [correlation, 1]])
+        self.batch = sd[2] ** 2
+        self.covariance = linalg.block_diag(*[self.slide] * 4, *[self.batch] * 3)
+        slopes = np.column_stack([np.ones(16), SAMPLES["region"] == "y"])
+        slides = [
+            slopes * (SAMPLES[["slide"]] == level).to_numpy() for level in sorted(set(SAMPLES["slide"]))
+        ]
+        self.z = np.log(2) * np.hstack([*slides, SAMPLES[["batch"]].to_numpy() == ["b0", "b1", "b2"]])
+
+    def signal_and_mean(self, predictor):
+        return SIZE * np.exp(predictor), SIZE * np.exp(predictor) + BACKGROUND * self.background
+
+    def log_prior(self):
+        signal, mean = self.signal_and_mean(ANCHOR)
+        residual = np.diag((mean + self.dispersion * mean**2) / signal**2)
+        total = residual + self.z @ self.covariance @ self.z.T
+        information = DESIGN.matrix.T @ np.linalg.solve(total, DESIGN.matrix) + PRECISION
+        return (
+            stats.norm.logpdf(self.background, 1, 0.01)
+            - self.coef @ PRECISION @ self.coef / 2
+            + stats.invwishart.logpdf(self.slide, 4, 0.5 * np.eye(2))
+            + stats.invwishart.logpdf(self.batch, 4, 0.5)
+            - np.linalg.slogdet(information)[1] / 2
+        )
+
+    def log_joint(self, effects):
+        mean = self.signal_and_mean(DESIGN.matrix @ self.coef + self.z @ effects)[1]
+        likelihood = stats.nbinom.logpmf(COUNTS, 1 / self.dispersion, 1 / (1 + self.dispersion * mean)).sum()
+        return likelihood + stats.multivariate_normal.logpdf(effects, cov=self.covariance)
+
+    def log_marginal(self):
+        found = optimize.minimize(lambda u: -self.log_joint(u), np.zeros(EFFECTS), jac="3-point", tol=1e-8)
+        signal, mean = self.signal_and_mean(DESIGN.matrix @ self.coef + self.z @ found.x)
+        weights = signal**2 / mean * (1 + self.dispersion * COUNTS) / (1 + self.dispersion * mean) ** 2
+        curvature = (self.z.T * weights) @ self.z + np.linalg.inv(self.covariance)
+        return self.log_prior() - found.fun - np.linalg.slogdet(curvature)[1] / 2
+
+
+@pytest.fixture(scope="module")
+def declared():
+    """For rows of positions followed by standardised effects: the potentials, and the effects."""
+    return jax.jit(jax.vmap(lambda whole: (density().potential(whole), density().sites(whole)["effects"])))
+
+
+def test_the_declaration_is_the_model_after_a_change_of_variables(declared):
+    gaps = []
+    for position, standardised in zip(
+        POSITIONS, np.random.default_rng(0).normal(size=(2, EFFECTS)), strict=True
+    ):
+        points = standardised + np.eye(EFFECTS + 1, EFFECTS, k=-1)
+        potentials, effects = declared(np.hstack([np.tile(position, (len(points), 1)), points]))
+        effects, by_hand = user_effects(RANDOM, np.asarray(effects)), ByHand(position)
+        jacobian = np.linalg.slogdet(effects[1:] - effects[0])[1]
+        gaps += [
+            p + by_hand.log_prior() + by_hand.log_joint(u) + jacobian
+            for p, u in zip(potentials, effects, strict=True)
+        ]
+    assert np.ptp(gaps) < 1e-8
+
+
+def test_the_marginal_is_laplaces_approximation_with_its_derivatives():
+    marginal = jax.jit(lambda position: Updates(**arguments()).marginal(position))
+    (first, gradient, hessian), (second, *_) = map(marginal, POSITIONS)
+    by_hand = [ByHand(position).log_marginal() for position in POSITIONS]
+    assert first - second == pytest.approx(by_hand[1] - by_hand[0], abs=1e-6)
+
+    above, below = ([marginal(POSITIONS[0] + step) for step in side * 1e-4 * np.eye(8)] for side in (1, -1))
+    for order, derivative in enumerate([gradient, hessian]):
+        differences = [(up[order] - down[order]) / 2e-4 for up, down in zip(above, below, strict=True)]
+        np.testing.assert_allclose(derivative, differences, rtol=1e-4, atol=1e-3)
+
+
+def test_the_score_is_the_declarations(declared):
+    standardised = np.random.default_rng(1).normal(size=EFFECTS)
+    score = jax.jit(lambda at: Updates(**arguments()).conditional(at).score(standardised))(POSITIONS[0])
+    whole, steps = np.r_[POSITIONS[0], standardised], 1e-5 * np.eye(EFFECTS + 1, len(POSITIONS[0]) + EFFECTS)
+    differences = (declared(whole + steps)[0] - declared(whole - steps)[0]) / 2e-5
+    np.testing.assert_allclose(score, differences[:8], rtol=1e-5, atol=1e-5)
+
+
+def test_the_sweeps_have_the_declarations_conditional_distribution(declared):
+    position, count = POSITIONS[1], 48_000
+
+    def chain(position):
+        conditional = Updates(**arguments()).conditional(position)
+        streams = substream(jnp.uint64(5), jnp.arange(count))
+        return jax.lax.scan(
+            lambda at, stream: (conditional.draw(at, stream),) * 2, jnp.zeros(EFFECTS), streams
+        )[1]
+
+    draws = np.asarray(jax.jit(chain)(position))
+    proposal = stats.multivariate_t(np.zeros(EFFECTS), df=10, seed=0)
+    points = proposal.rvs(count)
+    blocks = np.hstack([np.tile(position, (count, 1)), points]).reshape(-1, EFFECTS + 1, 8 + EFFECTS)
+    log_weights = -np.concatenate([declared(block)[0] for block in blocks]) - proposal.logpdf(points)
+    weights = np.exp(log_weights - log_weights.max())[:, None]
+    weights /= weights.sum()
+    for power in (1, 2):
+        expected, batches = (
+            (weights * points**power).sum(axis=0),
+            (draws**power).reshape(60, -1, EFFECTS).mean(axis=1),
+        )
+        variance = batches.var(axis=0) / 59 + (weights**2 * (points**power - expected) ** 2).sum(axis=0)
+        assert np.abs((batches.mean(axis=0) - expected) / np.sqrt(variance)).max() < 4
+    assert np.abs(draws.mean(axis=0)).max() > 0.15, (
+        "the target must differ from the proposal for this to test anything"
+    )
+
+
+def test_block_algebra_is_dense_algebra():
+    random = np.random.default_rng(2)
+    members, weights, vector = RANDOM.members("slide"), random.gamma(2, size=16), random.normal(size=EFFECTS)
+    local, dense = random.normal(size=(2, 16)), random.normal(size=(3, 16))
+
+    def by_blocks():
+        curvature = Curvature(Loadings(members, local, dense), weights)
+        return curvature.solve(vector), curvature.variances(), curvature.log_volume()
+
+    solution, variances, log_volume = jax.jit(by_blocks)()
+    matrix = np.vstack([(members[:, None] * local).reshape(8, 16), dense])
+    inverse = np.linalg.inv((matrix * weights) @ matrix.T + np.eye(EFFECTS))
+    np.testing.assert_allclose(solution, inverse @ vector)
+    np.testing.assert_allclose(variances, np.diag(inverse))
+    assert log_volume == pytest.approx(np.linalg.slogdet(inverse)[1] / 2)
+
+
+def test_the_wishart_prior_of_draws_has_the_jacobian_of_the_cholesky_factor():
+    classical, bayesian = (MODEL._wishart(RANDOM, bayesian) for bayesian in (False, True))
+    # (a, b, c) -> (a^2, a b, b^2 + c^2) has the determinant 4 a^2 c, and d -> d^2 has 2 d.
+    a, b, c, d = 0.7, 0.2, 0.5, 0.3
+    cholesky = np.array([[a, 0, 0], [b, c, 0], [0, 0, d]])
+    gap = jax.jit(lambda: bayesian.log_density(cholesky) - classical.log_density(cholesky))()
+    assert gap == pytest.approx(np.log(a**2 * c * d))

@@ -15,7 +15,7 @@ from countzoo.errors import InputError
 from countzoo.models.geomx.priors import FLAT, log_dispersion_prior
 from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.declaration import LEVEL_SD, count
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.chunks import Tree, map_units, take
 from countzoo.numerics.newton import autodiff, minimise
 
 # Weak priors: they hold the threshold when the two kinds of size factor agree, and an ROI without signal.
@@ -56,9 +56,11 @@ def fit_size_factors(
         "free": free,
         "terms": terms,
     }
-    best = map_units(
-        _maximise, jax.tree.map(lambda values: values[None], data), shared, label="Signal size factors"
-    )
+    # One unit, whose genes come in batches of one shape; the last is filled up with genes that do not count.
+    batch = int(np.clip(_VALUES_AT_ONCE // (len(start) * (terms or 1)), 1, 256))
+    places = np.arange(-(-len(counts) // batch) * batch).reshape(1, -1, batch)
+    genes = take(data, places % len(counts)) | {"real": 1.0 * (places < len(counts))}
+    best = map_units(_maximise, genes, shared, widest=1, label="Signal size factors")
     if not best.converged[0]:
         raise InputError(
             "The signal size factors did not converge. Leave out ROIs with little signal (min_signal), set "
@@ -113,16 +115,13 @@ def _maximise(genes: Tree, shared: Tree) -> Tree:
 
     def derivatives(position: Array) -> tuple[Array, Array, Array]:
         log_size = jax.nn.log_softmax(position[:-1])
-        batch = max(1, _VALUES_AT_ONCE // (rois * (terms or 1)))
-        *parts, coupling = jax.lax.map(
-            lambda gene: profile(gene, log_size, position[-1]), genes, batch_size=batch
-        )
-        value, slopes, curvatures = (part.sum(axis=0) for part in parts)
+        *parts, coupling = jax.lax.map(jax.vmap(lambda gene: profile(gene, log_size, position[-1])), genes)
+        value, slopes, curvatures = (jnp.tensordot(genes["real"], part, axes=2) for part in parts)
         gradient, border = jnp.append(slopes[:, 0], slopes[:, 1].sum()), curvatures[:, 0, 1]
         direct = jnp.block(
             [[jnp.diag(curvatures[:, 0, 0]), border[:, None]], [border, curvatures[:, 1, 1].sum()]]
         )
-        hessian = direct - jnp.einsum("gik,gjk->ij", coupling, coupling)
+        hessian = direct - jnp.einsum("bg,bgik,bgjk->ij", genes["real"], coupling, coupling)
 
         # The chain rule through the constraint that the size factors sum to 1.
         share = jnp.append(jnp.exp(log_size), 0)

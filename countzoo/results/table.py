@@ -50,13 +50,16 @@ def results_table(
         posterior: Gives each unit's diagnostics, and whether it converged.
         estimates: Columns with a value per unit, which are withheld unless its status is a usable one.
             One of them may be `status`. `fdr` comes from `p_value`, else `prob_null`, else `tail`: the
-            smaller tail of a posterior whose prior is flat, which is not kept as a column.
+            smaller tail of a posterior whose prior is flat, which is not kept as a column. A unit is
+            not `ok` if that or its fold change is NaN.
         contrast: The `contrast` column.
         descriptions: Columns with a value per unit that hold whether or not it converged.
         unfitted: The status of the other features.
     """
     status = np.broadcast_to(estimates.get("status", OK), posterior.converged.shape)
     status = np.where(np.isin(status, USABLE) & ~posterior.converged, NOT_CONVERGED, status)
+    for name in estimates.keys() & {"log2_fc", "p_value", "prob_null", "tail"}:
+        status = np.where((status == OK) & np.isnan(estimates[name]), NOT_CONVERGED, status)
     columns = dict.fromkeys(EFFECT_COLUMNS, np.full(len(status), np.nan))
     for name in [name for name in estimates if name != "status"]:
         columns[name] = np.where(np.isin(status, USABLE), estimates[name], np.nan)

@@ -25,7 +25,7 @@ def classical_test(
     margin: float,
     empirical_null: bool,
 ) -> Arrays:
-    """Test `contrast @ coef = 0`, or with a margin that its size is at most that (McCarthy and Smyth 2009)."""
+    """Test `contrast @ coef = 0`, or that its size is at most the margin (McCarthy and Smyth 2009)."""
     ratio, reduced_converged = _likelihood_ratio(genes, dispersion, coef, contrast)
     unit_rows = np.linalg.qr(contrast.T)[0].T
     unbounded = np.linalg.norm(unit_rows @ root, axis=2).max(axis=1) > UNBOUNDED_SD

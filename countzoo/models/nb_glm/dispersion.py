@@ -13,7 +13,7 @@ from countzoo.numerics.spline import spline_maximum
 
 _WINDOW_SHARE = 0.015
 _STEADY_NEIGHBOURS = 300
-"""What that share gives on each side of one of 20,000 genes. Smaller genomes get as near to it as 5% allows."""
+"""What that share gives on each side among 20,000 genes. Smaller genomes get as near to it as 5% allows."""
 _FEWEST_NEIGHBOURS = 30
 _FIRST_GRID = (-8, 2)
 _WIDEST_GRID = (-30, 10)

@@ -12,8 +12,8 @@ from countzoo.errors import InputError
 SizeFactors = Annotated[
     str | dict[str, float] | Path | pd.DataFrame,
     Field(
-        description='A method ("tmm", "median_of_ratios", "total"), a sample column, a factor for each sample '
-        "id, or the file of a table of factors by gene and sample."
+        description='A method ("tmm", "median_of_ratios", "total"), a sample column, a factor for each '
+        "sample id, or the file of a table of factors by gene and sample."
     ),
 ]
 MinTotal = Annotated[

@@ -24,11 +24,13 @@ from countzoo.models.nb_glm.dispersion import Dispersions, Profile, average_log_
 from countzoo.models.nb_glm.glm import Genes, GLMFit, fit_glm
 from countzoo.models.nb_glm.library import MinTotal, SizeFactors, enough_reads
 from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
-from countzoo.models.nb_glm.reweighting import resampled_coef
+from countzoo.models.nb_glm.reweighting import LEAST_ESS, resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
 from countzoo.models.nb_glm.unwanted import unwanted_factors
-from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import NOT_CONVERGED, OK, Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import LOG2, results_table
+
+_FEW_GENES = 30
 
 
 @dataclass(frozen=True)
@@ -85,6 +87,9 @@ class NBGLM(Model[State]):
         design = build_design(self.design, data.obs, named_factors(self.contrast))
         self._contrasts(design, extra_columns=0)  # A mistake in them should not wait for the fit.
         tested = enough_reads(counts, self.min_total)
+        _require_intercept(design)
+        self._check_gene_count(int(tested.sum()), data.obs, bayesian=bayesian)
+        self._warn_of_unused_options(bayesian=bayesian)
         log_size = log_offsets(self.size_factors, counts[tested], data.obs, data.var_names[tested])
         genes = Genes(counts[tested], log_size, np.ones(data.n_obs), design.matrix)
         abundance = average_log_cpm(genes.counts, log_size)
@@ -126,8 +131,8 @@ class NBGLM(Model[State]):
         if "dispersion" in posterior.draws:
             dispersion = posterior.draws["dispersion"].mean(axis=(1, 2), dtype=float)
         descriptions = {"log2_cpm": state.abundance, "dispersion": dispersion}
-        if state.genes.weights.ndim == 2:
-            descriptions["min_weight"] = state.genes.weights.min(axis=1)
+        if self.outliers == "downweight":
+            descriptions["min_weight"] = state.genes.units()["weights"].min(axis=1)
 
         def estimates(contrast: np.ndarray) -> Arrays:
             if mode := posterior.mode:
@@ -144,12 +149,14 @@ class NBGLM(Model[State]):
                 )
             prior, draws = state.effect_prior, posterior.draws["coef"]
             assert prior is not None
-            if posterior.approximate:
-                likelihood = fit_glm(state.genes, dispersion, state.coef)
-                draws = resampled_coef(
-                    self.problem(state), posterior.draws, likelihood, prior, prior.touched_by(contrast)
-                )
-            return posterior_summary(draws, prior, contrast, margin=margin)
+            if not posterior.approximate:
+                return posterior_summary(draws, prior, contrast, margin=margin)
+            likelihood = fit_glm(state.genes, dispersion, state.coef)
+            draws, ess = resampled_coef(
+                self.problem(state), posterior.draws, likelihood, prior, prior.touched_by(contrast)
+            )
+            checks = {"resampling_ess": ess, "status": np.where(ess < LEAST_ESS, NOT_CONVERGED, OK)}
+            return posterior_summary(draws, prior, contrast, margin=margin) | checks
 
         tables = [
             results_table(
@@ -165,9 +172,9 @@ class NBGLM(Model[State]):
         results = pd.concat(tables, ignore_index=True)
         if "inflation" in results and (largest := results["inflation"].max()) > 1.25:
             warn(
-                f"The bulk of the genes varies more than the model allows, so standard errors were widened by up "
-                f"to {largest**0.5:.2f} times (the inflation column). If most genes really change, this costs "
-                "power: set empirical_null = false."
+                f"The bulk of the genes varies more than the model allows, so standard errors were widened "
+                f"by up to {largest**0.5:.2f} times (the inflation column). If most genes really change, "
+                "this costs power: set empirical_null = false."
             )
         return results
 
@@ -227,6 +234,35 @@ class NBGLM(Model[State]):
     def _widens(self) -> bool:
         return self.unwanted_factors > 0 if self.empirical_null is None else self.empirical_null
 
+    def _check_gene_count(self, genes: int, samples: pd.DataFrame, *, bayesian: bool) -> None:
+        """The shared stages learn from many genes, and would otherwise fail without a sign."""
+        from_counts = isinstance(self.size_factors, str) and self.size_factors not in samples
+        if from_counts and genes == 1:
+            raise InputError(
+                "Size factors cannot be estimated from a single gene: they would absorb all its changes. Fit "
+                "all genes together, or give size_factors."
+            )
+        learnt = {
+            "the size factors": from_counts,
+            "the dispersions": not self.dispersion,
+            "the empirical null": self._widens,
+            "the prior on effects": bayesian,
+        }
+        if genes < _FEW_GENES and any(learnt.values()):
+            warn(
+                f"The number of genes to test, {genes}, is too small to estimate "
+                f"{', '.join(name for name in learnt if learnt[name])}. The results may be biased or "
+                "overconfident. Fit the whole experiment, and pick genes from its results."
+            )
+
+    def _warn_of_unused_options(self, *, bayesian: bool) -> None:
+        if self.prior_df != "estimate" and self.dispersion:
+            warn("prior_df had no effect, because the dispersion is given.")
+        elif self.prior_df != "estimate" and bayesian:
+            warn("prior_df does not set the weight of the dispersions' prior, which svi and nuts estimate.")
+        if self.test == "wald" and bayesian:
+            warn('test = "wald" had no effect, because only the backend "laplace" gives p-values.')
+
     def _contrasts(self, design: Design, extra_columns: int) -> dict[str, np.ndarray]:
         contrasts = resolve_contrasts(self.contrast, design)
         for contrast in contrasts:
@@ -259,6 +295,14 @@ class NBGLM(Model[State]):
             warn("Nothing was downweighted: telling an outlier takes at least three replicates in a group.")
             return False
         return self.outliers == "downweight"
+
+
+def _require_intercept(design: Design) -> None:
+    if not np.allclose(design.matrix[:, 0], 1):
+        raise InputError(
+            f"The design {design.formula!r} has no intercept, so its slopes would have to explain each "
+            "gene's abundance. Add one or, if a column of numbers stands for groups, put it in C()."
+        )
 
 
 def _dispersions_without_replicates(genes: Genes, design: Design, abundance: np.ndarray) -> np.ndarray:

@@ -43,4 +43,6 @@ def observation_weights(genes: Genes, fit: GLMFit, dispersion: np.ndarray) -> np
     granted = np.minimum(np.take_along_axis(wanted, order, axis=1).cumsum(axis=1), max(1, samples / 10))
     weights = np.empty_like(wanted)
     np.put_along_axis(weights, order, 1 - np.diff(granted, axis=1, prepend=0), axis=1)
-    return np.maximum(weights, _LEAST_WEIGHT)
+    # Half a read of a high count stays, or a group with no other reads would get an absurd estimate.
+    high = genes.counts > genes.means(fit.coef)
+    return np.maximum(weights, _LEAST_WEIGHT + high * 0.5 / np.maximum(genes.counts, 1))

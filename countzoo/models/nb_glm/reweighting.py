@@ -18,6 +18,8 @@ from countzoo.numerics.linalg import diagonal, inverse_root, times
 from countzoo.numerics.noise import normal
 from countzoo.protocol import Arrays, Problem
 
+LEAST_ESS = 10
+"""With fewer effective draws than this, a few proposals decide the summary, and it is withheld."""
 _PROPOSALS = 400
 _KEPT = 1000
 _WIDENING = 1.5
@@ -25,8 +27,8 @@ _WIDENING = 1.5
 
 def resampled_coef(
     problem: Problem, draws: Arrays, likelihood: GLMFit, prior: EffectPrior, blocks: np.ndarray
-) -> np.ndarray:
-    """Genes x 1 x draws x coefficients, with both modes of the given blocks weighed."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Genes x 1 x draws x coefficients, with both modes of the given blocks weighed; and their ESS."""
     typical = np.sqrt((prior.weights * prior.scales**2).sum(axis=1))
     tested = np.isin(np.arange(len(typical)), blocks)
     prior_sds = np.array(
@@ -37,7 +39,7 @@ def resampled_coef(
     return map_units(_resample, units, shared)
 
 
-def _resample(unit: Tree, shared: Tree) -> jax.Array:
+def _resample(unit: Tree, shared: Tree) -> Tree:
     """A point is the coefficients and then, if it is a parameter, the log dispersion."""
     size, dispersion = len(unit["coef"]), unit["draws"].get("dispersion")
     points = unit["draws"]["coef"].reshape(-1, size).astype(float)
@@ -62,9 +64,9 @@ def _resample(unit: Tree, shared: Tree) -> jax.Array:
         ).sum(1)
         return jnp.nan_to_num(target - jax.nn.logsumexp(levels), nan=-jnp.inf)
 
-    shares = jax.nn.softmax(jax.vmap(log_weight)(proposed)).cumsum()
-    chosen = jnp.searchsorted(shares, (jnp.arange(_KEPT) + 0.5) / _KEPT)
-    return proposed[None, chosen, :size].astype(jnp.float32)
+    shares = jax.nn.softmax(jax.vmap(log_weight)(proposed))
+    chosen = jnp.searchsorted(shares.cumsum(), (jnp.arange(_KEPT) + 0.5) / _KEPT)
+    return proposed[None, chosen, :size].astype(jnp.float32), jnp.nan_to_num(1 / (shares**2).sum())
 
 
 def _proposals(points: jax.Array, estimate: jax.Array, root: jax.Array, prior_sds: jax.Array) -> Tree:

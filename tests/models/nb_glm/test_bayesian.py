@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -96,6 +98,16 @@ def test_levels_that_are_alike_are_not_called_because_a_third_differs(approximat
         called = approximated.results(contrast)["fdr"] < 0.05
         assert called[:100].mean() > 0.95
         assert called[100:].sum() / called.sum() < 0.1
+
+
+def test_a_summary_that_rests_on_a_few_proposals_is_withheld(approximated):
+    posterior = approximated._posterior
+    astray = posterior.draws["dispersion"].copy()
+    astray[0] *= 1e6
+    posterior = replace(posterior, draws=posterior.draws | {"dispersion": astray})
+    rows = approximated.model.summarise(approximated._state, posterior).query("contrast == 'c vs a'")
+    assert list(rows["status"][:2]) == ["not_converged", "ok"]
+    assert rows["resampling_ess"].median() > 300
 
 
 def test_shrinkage_does_not_depend_on_the_reference_level(approximated, three_groups):

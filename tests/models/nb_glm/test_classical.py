@@ -169,3 +169,42 @@ def test_bad_counts_are_named(three_groups, place, value, message):
 def test_impossible_options_say_what_to_do(three_groups, options, message):
     with pytest.raises(cz.InputError, match=message):
         cz.fit(NBGLM(design="~ group", **options), three_groups)
+
+
+def test_a_design_without_an_intercept_is_refused(three_groups):
+    data = three_groups.copy()
+    data.obs["dose"] = np.repeat([1, 2, 3], 3)
+    with pytest.raises(cz.InputError, match="no intercept"):
+        cz.fit(NBGLM(design="~ 0 + dose"), data)
+
+
+def test_too_few_genes_to_learn_from_are_announced(three_groups):
+    with pytest.raises(cz.InputError, match="single gene"):
+        cz.fit(NBGLM(design="~ group"), three_groups[:, :1])
+    with pytest.warns(cz.CountzooWarning, match="too small.*the size factors, the dispersions"):
+        cz.fit(NBGLM(design="~ group"), three_groups[:, :3])
+    assert not cz.fit(
+        NBGLM(design="~ group", size_factors="size", dispersion=0.1), three_groups[:, :1]
+    ).warnings
+
+
+@pytest.mark.parametrize(
+    ("options", "bayesian", "message"),
+    [
+        ({"prior_df": 20, "dispersion": 0.1}, False, "prior_df had no effect"),
+        ({"prior_df": 20}, True, "prior_df does not set"),
+        ({"test": "wald"}, True, '"wald" had no effect'),
+    ],
+)
+def test_an_option_without_effect_is_announced(three_groups, options, bayesian, message):
+    with pytest.warns(cz.CountzooWarning, match=message):
+        NBGLM(design="~ group", **options).prepare(three_groups[:, :100], bayesian=bayesian)
+
+
+def test_downweighting_leaves_half_a_read_in_a_group_with_no_others(three_groups):
+    data = three_groups.copy()
+    data.X[:, 300] = [0, 0, 500, 50, 60, 50, 50, 60, 70]
+    model = NBGLM(design="~ group", contrast=CONTRAST, size_factors="size", outliers="downweight")
+    row = cz.fit(model, data).results().loc[300]
+    assert row["log2_fc"] == pytest.approx(np.log2(60 / (0.5 / 2)), abs=0.01)
+    assert row["lower"] > 0

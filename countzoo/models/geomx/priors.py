@@ -60,8 +60,8 @@ def second_moments(first_pass: np.ndarray, contrasts: np.ndarray) -> np.ndarray:
     genes, size = len(first_pass), len(contrasts)
     if genes < 2 * size + 8:
         raise InputError(
-            f"A prior on {size} contrasts needs {2 * size + 8} well-expressed genes, and {genes} could be fitted. "
-            "Raise high_genes, estimate fewer contrasts at once, or give a precision."
+            f"A prior on {size} contrasts needs {2 * size + 8} well-expressed genes, and {genes} could be "
+            "fitted. Raise high_genes, estimate fewer contrasts at once, or give a precision."
         )
     effects = first_pass @ contrasts.T
     return effects.T @ effects / genes + 1e-8 * contrasts @ contrasts.T
@@ -73,8 +73,8 @@ def read_precision(source: Path | pd.DataFrame, labels: list[str] | np.ndarray) 
     table = read_numbers(source, name)
     if set(table.index) != set(labels) or set(table.columns) != set(labels) or len(table) != len(labels):
         raise InputError(
-            f"The rows and the columns of {name} must be named {listed(labels)}, and are {listed(table.index)} "
-            f"and {listed(table.columns)}."
+            f"The rows and the columns of {name} must be named {listed(labels)}, and are "
+            f"{listed(table.index)} and {listed(table.columns)}."
         )
     matrix = table.loc[labels, labels].to_numpy(float)
     scale = np.abs(matrix).max()

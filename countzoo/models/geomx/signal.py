@@ -1,5 +1,8 @@
 """The stage after the background: ROIs with enough signal, the high genes, and signal size factors."""
 
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Literal
@@ -16,8 +19,8 @@ from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.size_factors import SizeFactors, fit_size_factors
 from countzoo.protocol import State
 
+ABOVE_BACKGROUND = 1e-3
 _QUANTILES = (75, 80, 90, 95)
-_ABOVE_BACKGROUND = 1e-3
 _FEWEST_HIGH = 10
 
 
@@ -43,12 +46,33 @@ class Signal:
             "dropped": targets.dropped.astype(object).set_index("kind"),
         }
 
+    @contextmanager
+    def explaining_losses(self, samples: pd.DataFrame, formula: str) -> Iterator[None]:
+        """Around the building of a design: say what the ROIs that were left out have cost it."""
+        kept = samples.index.isin(self.targets.rois)
+        lost = [
+            f"{name} = {level}"
+            for name, column in samples.select_dtypes(exclude="floating").items()
+            if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.])", formula)
+            for level in column[~column.isin(column[kept])].dropna().unique()
+        ]
+        loss = f"Every ROI with {listed(lost)} was left out"
+        try:
+            yield
+        except InputError as error:
+            if kept.all():
+                raise
+            cause = loss if lost else f"{(~kept).sum()} of the {len(kept)} ROIs were left out"
+            raise InputError(f"{error} {cause} for too few counts or too little signal.") from None
+        if lost:
+            warn(f"{loss}, so the design and its contrasts cover only the rest.")
+
 
 class SignalModel(GeoMxModel[State]):
     """A GeoMx model that needs signal size factors. Its `prepare` starts with `measure_signal`."""
 
     min_signal: float | Literal["none"] = 2.0
-    """An ROI is left out if the 90% quantile of its counts per probe exceeds its background by this or less."""
+    """An ROI is left out unless the 90% quantile of its counts per probe exceeds its background by more."""
     high_genes: PositiveInt | list[str] = 1500
     """How many well-expressed genes give the size factors and the priors; or their names."""
     threshold: Literal["estimate", "background"] = "estimate"
@@ -90,7 +114,15 @@ class TwoStepModel(SignalModel[State]):
     prior_strength: PositiveFloat = 1.0
     """Multiplies the precision of the contrasts that is learnt from the high genes."""
     precision: Path | pd.DataFrame | None = Field(None, examples=["precision.csv"])
-    """The prior's whole precision matrix in log2, instead of an estimate: a table with named rows and columns."""
+    """The prior's precision matrix in log2, instead of an estimate: a table with named rows and columns."""
+
+    def warn_if_replaced(self, *options: str) -> None:
+        """Of those options of the learnt prior that were set although a precision is given."""
+        unused = [name for name in options if getattr(self, name) != type(self).model_fields[name].default]
+        if unused and self.precision is not None:
+            warn(
+                f"The given precision is used as it is, so {listed(unused)} had no effect. Scale it instead."
+            )
 
     def tested(self, targets: Targets) -> np.ndarray:
         tested = targets.has_counts & (targets.p_value <= self.max_background_p)
@@ -130,7 +162,7 @@ def _high_genes(targets: Targets, wanted: int | list[str]) -> np.ndarray:
             raise unknown("target with counts in high_genes", wanted[rows.argmin()], targets.names[usable])
         return np.unique(usable[rows])
     abundance = targets.counts[usable].sum(axis=1) / targets.probes[usable]
-    above = targets.p_value[usable] < _ABOVE_BACKGROUND
+    above = targets.p_value[usable] < ABOVE_BACKGROUND
     low, high = np.quantile(abundance, [0.5, 0.95])
     typical = above & (abundance > low) & (abundance < high)
     chosen = typical if typical.sum() >= min(wanted, 100) else above

@@ -27,6 +27,8 @@ def signal_plots(rois: pd.DataFrame) -> Iterator[Plot]:
 
 
 def size_factor_plot(axes: Axes, rois: pd.DataFrame) -> Axes:
+    from matplotlib.ticker import LogLocator, MaxNLocator, NullLocator
+
     sizes = rois[["background_size", "signal_size"]].dropna() * rois["signal_size"].count()
     ends = [sizes[sizes > 0].min(axis=None), sizes.max(axis=None)]
     axes.plot(ends, ends, color=plots.INK, linewidth=0.6)
@@ -37,8 +39,11 @@ def size_factor_plot(axes: Axes, rois: pd.DataFrame) -> Axes:
         xlabel="background size, over the mean",
         ylabel="signal size, over the mean",
     )
+    span = ends[1] / ends[0]
     for axis in (axes.xaxis, axes.yaxis):
-        axis.set_tick_params(which="minor", label1On=ends[1] < 10 * ends[0])
+        axis.set_major_locator(MaxNLocator(5) if span < 4 else LogLocator(2 if span < 100 else 10))
+        axis.set_major_formatter("{x:g}")
+        axis.set_minor_locator(NullLocator())
     return axes
 
 
@@ -50,7 +55,8 @@ def quantile_range_plot(axes: Axes, rois: pd.DataFrame) -> Axes:
         (ranked[~kept], plots.ORANGE, "left out"),
     ):
         plots.dots(axes, rows["rank"], rows["q90_range"], colour, f"{len(rows):,} {label}")
-    axes.set_yscale("symlog", linthresh=10)
+    axes.set_yscale("symlog", linthresh=10, subs=range(2, 10))
+    axes.yaxis.set_major_formatter("{x:,.0f}")
     axes.set(
         xlabel="ROIs by rank",
         ylabel="Q90 range, in counts per probe",

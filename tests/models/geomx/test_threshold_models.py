@@ -1,5 +1,7 @@
 """The threshold models on simulated data: brute force, invariance, recovery and calibration."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -136,6 +138,55 @@ def test_effects_are_recovered_and_nulls_are_calibrated(simulation, effects):
     assert 0.025 < (rows["p_value"][strong & ~changed] < 0.05).mean() < 0.075
 
 
+def test_markers_that_the_prior_hides_are_flagged(simulation, effects):
+    data, obs, random = simulation.data.copy(), simulation.data.obs, np.random.default_rng(0)
+    markers = simulation.truth.query("probes == 1").index[:8]
+    signal = obs["true_signal_size"] * np.where(obs["region"] == "tubule", 2**9, 2)
+    for marker, dispersion in zip(markers, np.geomspace(0.01, 0.4, 8), strict=True):
+        mean = 160 * (obs["true_background_size"] + signal * random.gamma(1 / dispersion, dispersion, 16))
+        data.X[:, (data.var["target"] == marker).argmax()] = random.poisson(mean)
+    with pytest.warns(cz.CountzooWarning, match="reject the effect"):
+        rows = cz.fit(effects.model, data).results().set_index("feature")
+    hidden = rows.loc[markers].query("log2_fc < 4")
+    assert len(hidden)
+    assert hidden["overshrunk"].all()
+    assert not rows["overshrunk"][simulation.truth["log2_fc"] == 0].drop(markers, errors="ignore").any()
+
+    weak = cz.fit(ThresholdDE(**dict(effects.model) | {"prior_strength": 0.01}), data).results()
+    found = weak.set_index("feature").loc[markers]
+    assert ((found["log2_fc"] - 8).abs() < 4 * found["se"]).all()
+    assert not found["overshrunk"].any()
+
+
+def test_a_level_that_loses_all_its_rois_is_named(simulation):
+    data = few(simulation, 100)
+    data.X[(data.obs["slide"] == "slide4").to_numpy()] = 1
+    names = ["Intercept", "slide[T.slide2]", "slide[T.slide3]"]
+    options = {"design": "~ slide", "precision": pd.DataFrame(np.eye(3), names, names), **GIVEN}
+    with pytest.warns(cz.CountzooWarning, match="Every ROI with 'slide = slide4'"):
+        ThresholdDE(**options).prepare(data, bayesian=False)
+    with pytest.raises(cz.InputError, match="Every ROI with 'slide = slide4'"):
+        ThresholdDE(contrast=("slide", "slide4", "slide1"), **options).prepare(data, bayesian=False)
+
+
+def test_options_that_a_given_precision_replaces_are_announced(simulation, effects):
+    options = {"precision": effects.estimates()["precision"], "prior_strength": 0.5}
+    with pytest.warns(cz.CountzooWarning, match="'prior_strength' had no effect"):
+        ThresholdDE(**dict(effects.model) | options).prepare(simulation.data, bayesian=False)
+
+
+def test_a_row_without_a_test_is_not_ok(effects):
+    posterior, roots = effects._posterior, effects._posterior.mode.roots["coef"].copy()
+    roots[0] = 0
+    singular = replace(posterior, mode=replace(posterior.mode, roots={"coef": roots}))
+    assert list(effects.model.summarise(effects._state, singular)["status"][:2]) == ["not_converged", "ok"]
+
+
+def test_given_size_factors_have_no_standard_error(simulation):
+    state = Threshold(high_genes=200, **GIVEN).prepare(simulation.data, bayesian=False)
+    assert state.signal.tables()["rois"]["log_signal_size_se"].isna().all()
+
+
 def test_the_coding_of_the_design_does_not_matter(simulation, effects):
     data = simulation.data.copy()
     data.obs["slide"] = pd.Categorical(data.obs["slide"], ["slide3", "slide1", "slide4", "slide2"])
@@ -185,7 +236,7 @@ def test_normalisation_by_slide_leaves_no_offset(simulation, normalised):
 
 
 def test_normalisation_minimises_the_objective_with_empty_places(normalised):
-    fit, data = normalised
+    fit, _ = normalised
     targets, tables = fit._state.signal.targets, fit.estimates()
     rois, precision = tables["rois"][:3], tables["precision"].to_numpy()[:3, :3]
     assert set(rois["slide"]) == {"slide1"}

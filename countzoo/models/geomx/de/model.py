@@ -9,14 +9,15 @@ import pandas as pd
 from anndata import AnnData
 from pydantic import Field
 
-from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.data.contrasts import Contrast, ContrastSpec, named_factors, resolve_contrasts
 from countzoo.data.design import Design
 from countzoo.data.formula import build_design
-from countzoo.errors import InputError
+from countzoo.errors import InputError, listed, warn
+from countzoo.models.geomx.de.conflict import overshrunk
 from countzoo.models.geomx.de.declaration import target
 from countzoo.models.geomx.de.prior import arguments, coef_precision
 from countzoo.models.geomx.priors import FLAT
-from countzoo.models.geomx.signal import Signal, TwoStepModel
+from countzoo.models.geomx.signal import ABOVE_BACKGROUND, Signal, TwoStepModel
 from countzoo.models.geomx.signal_plots import signal_plots
 from countzoo.models.geomx.simulate import simulate
 from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem, Simulation
@@ -49,14 +50,10 @@ class ThresholdDE(TwoStepModel[State]):
     coefficient's name, weights, or a list of these. By default, the design's last term."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        self.warn_if_replaced("mean_sd", "prior_strength")
         signal = self.measure_signal(data)
-        design = build_design(self.design, data.obs.loc[signal.targets.rois], named_factors(self.contrast))
-        resolve_contrasts(self.contrast, design)  # A mistake in them should not wait for the fit.
-        if len(design.matrix) == len(design.coefficients):
-            raise InputError(
-                f"The design {self.design!r} has as many coefficients as ROIs, and dispersions cannot be "
-                "estimated without replicates. Use fewer terms, or threshold_norm for a value in each ROI."
-            )
+        with signal.explaining_losses(data.obs, self.design):
+            design = self._design(data.obs.loc[signal.targets.rois])
         precision = coef_precision(self, signal, design)
         return State(signal, self.tested(signal.targets), design, precision, 1.0 if bayesian else FLAT)
 
@@ -80,7 +77,10 @@ class ThresholdDE(TwoStepModel[State]):
                 linear_contrast(posterior, "coef", LOG2 * contrast.weights, samples=len(design.matrix))
                 | fitted,
                 contrast=contrast.name,
-            ).assign(background_p_value=targets.p_value)
+            ).assign(
+                background_p_value=targets.p_value,
+                overshrunk=self._overshrunk(state, values, posterior.converged, contrast),
+            )
             for contrast in resolve_contrasts(self.contrast, design)
         ]
         return pd.concat(tables, ignore_index=True)
@@ -129,3 +129,30 @@ class ThresholdDE(TwoStepModel[State]):
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         options = {"design": "~ slide + region", "contrast": ["region", "tubule", "glomerulus"]}
         return replace(simulate(seed, features or 2000, samples or 16), options=options)
+
+    def _design(self, rois: pd.DataFrame) -> Design:
+        design = build_design(self.design, rois, named_factors(self.contrast))
+        resolve_contrasts(self.contrast, design)  # A mistake in them should not wait for the fit.
+        if len(design.matrix) == len(design.coefficients):
+            raise InputError(
+                f"The design {self.design!r} has as many coefficients as ROIs, and dispersions cannot be "
+                "estimated without replicates. Use fewer terms, or threshold_norm for a value in each ROI."
+            )
+        return design
+
+    def _overshrunk(
+        self, state: State, sites: Arrays, converged: np.ndarray, contrast: Contrast
+    ) -> np.ndarray:
+        """Of every target. One near the background is not judged: its residuals show its own background."""
+        targets, flagged = state.signal.targets, np.zeros(len(state.tested), bool)
+        judged = converged & (targets.p_value[state.tested] < ABOVE_BACKGROUND)
+        rows = np.flatnonzero(state.tested)[judged]
+        flagged[rows] = overshrunk(self.problem(state), sites, judged, contrast.weights)
+        if flagged.any():
+            warn(
+                f"For {contrast.name!r}, the counts of {flagged.sum():,} targets reject the effect that the "
+                f"prior leaves them ({listed(targets.names[flagged], 3)}; see the overshrunk column). Their "
+                "fold changes are understated, perhaps so far that they are not called. For these, fit again "
+                "with a weaker prior, such as prior_strength = 0.01."
+            )
+        return flagged

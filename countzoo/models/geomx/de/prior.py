@@ -26,7 +26,7 @@ def arguments(
     background_sd: float,
     vagueness: float,
 ) -> tuple[Arrays, dict[str, Any], Arrays]:
-    """The declaration's per-target and shared arguments for the targets in `rows`, and their starting sites."""
+    """The declaration's own and shared arguments for the targets in `rows`, and their starting sites."""
     targets = signal.targets
     units = {"counts": targets.counts[rows], "level": targets.background[rows]}
     shared = {
@@ -45,7 +45,7 @@ def arguments(
 
 
 def coef_precision(model: TwoStepModel, signal: Signal, design: Design, *, learn: bool = True) -> np.ndarray:
-    """In the design's internal basis. Without `learn`, the first pass's: a prior on the mean expression alone."""
+    """In the design's internal basis. Without `learn`, the first pass's: a prior on the mean alone."""
     if model.precision is not None:
         return design.basis.T @ read_precision(model.precision, design.coefficients) @ design.basis
     if not np.allclose(design.matrix[:, 0], 1):

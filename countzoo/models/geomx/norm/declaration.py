@@ -24,7 +24,7 @@ def target(
     precision: Array,
     background_sd: Array,
 ) -> None:
-    """The size factors and precisions have a row per slide. Smaller slides are filled up with sizes of zero."""
+    """Size factors and precisions have a row per slide. Smaller slides are filled up with sizes of zero."""
     expression = numpyro.sample("expression", CentredNormal(precision[slide]))
     background = numpyro.sample("background", Normal(1, background_sd))
     mean = level * (signal_size[slide] * jnp.exp2(expression) + background_size[slide] * background)

@@ -57,6 +57,7 @@ class ThresholdNorm(TwoStepModel[State]):
     column; "none" takes all ROIs together."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        self.warn_if_replaced("mean_sd", "prior_strength")
         signal = self.measure_signal(data)
         slides = self._slides(data.obs.loc[signal.targets.rois])
         tested = self.tested(signal.targets)
@@ -169,8 +170,8 @@ class ThresholdNorm(TwoStepModel[State]):
         slides = Slides.of(pd.Series("all", rois.index) if column == "none" else sample_column(rois, column))
         if slides.place.max() >= _MANY_ROIS:
             warn(
-                f"A group of {slides.place.max() + 1} ROIs shares one prior, whose cost grows with the cube of "
-                "that number. To normalise smaller groups, name a sample column in `by`."
+                f"A group of {slides.place.max() + 1} ROIs shares one prior, whose cost grows with the cube "
+                "of that number. To normalise smaller groups, name a sample column in `by`."
             )
         return slides
 

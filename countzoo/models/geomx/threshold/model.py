@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import jax.numpy as jnp
@@ -108,7 +108,7 @@ class Threshold(SignalModel[State]):
                 f"The convolution's background came out over {_LARGEST_RATIO} times the negatives', beyond "
                 'what it sums exactly. Set threshold = "background".'
             )
-        return sizes
+        return sizes if given is None else replace(sizes, errors=np.full(len(given), np.nan))
 
     def _terms(self, targets: Targets, high: np.ndarray) -> int | None:
         """Enough for the largest Poisson mean, and eight of its standard deviations."""

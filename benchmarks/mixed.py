@@ -19,7 +19,16 @@ import countzoo as cz
 from benchmarks.measure import countzoo_run, measure, print_costs
 from countzoo.protocol import Model
 from tests.models.mixed import quadrature
-from tests.models.mixed.studies import BETWEEN, INTERCEPT, WITHIN, model, sheet, study
+from tests.models.mixed.studies import (
+    BETWEEN,
+    INTERCEPT,
+    WITHIN,
+    geomx_model,
+    geomx_study,
+    model,
+    sheet,
+    study,
+)
 
 SD = "sd(Intercept|slide)"
 SLOPES = "~ group + region + (1 + region | slide)"
@@ -39,6 +48,10 @@ def null(options: argparse.Namespace) -> None:
         p_values = [fit.results(contrast)["p_value"] for contrast in (BETWEEN, WITHIN)]
         rates = " | ".join(f"{(p < level).mean():.2%}" for p in p_values for level in (0.05, 0.005))
         print(f"| {design} | {data} | {rates} | {p_values[0].isna().mean():.2%} |")
+    for mean in (50, 10):
+        p = cz.fit(geomx_model(), geomx_study(options.genes or 1000, mean=mean)).results()["p_value"]
+        rates = " | ".join(f"{(p < level).mean():.2%}" for level in (0.05, 0.005))
+        print(f"| threshold_mixed | signal {mean}, background 10 | {rates} | | | {p.isna().mean():.2%} |")
     plain = cz.fit(model(reml=False, test="wald"), study(options.genes or 1000)).results()
     print(f"Maximum likelihood with the Wald test, first row: {(plain['p_value'] < 0.05).mean():.1%}")
 
@@ -54,7 +67,7 @@ def exact(options: argparse.Namespace) -> None:
 
 def glmmtmb(options: argparse.Namespace) -> None:
     data = _kidney(options.shared)
-    data = data[np.asarray(data.X).sum(axis=1) > 20_000, ~data.var["negative"].astype(bool)].copy()
+    data = data[np.asarray(data.X).sum(axis=1) > 20_000, ~_negative(data)].copy()
     data.obs["size"] = np.asarray(data.X).sum(axis=1) / 1e5
     data = data[:, np.linspace(0, data.n_vars - 1, options.genes or 30).astype(int)].copy()
     print(f"{data.n_vars} genes in {data.n_obs} ROIs")
@@ -69,10 +82,8 @@ def glmmtmb(options: argparse.Namespace) -> None:
             script = Path(__file__).parent / "peers/glmmtmb.R"
             subprocess.run(["Rscript", script, counts, samples, design, "regiontubule", out], check=True)
             theirs = pd.read_csv(out)
-        sound = theirs["converged"] == 1
-        print(
-            f"{design}: glmmTMB fits {sound.sum()}, in {theirs['seconds'].mean():.2f} s each; we fit {ours['se'].count()}"
-        )
+        sound, seconds = theirs["converged"] == 1, theirs["seconds"].mean()
+        print(f"{design}: we fit {ours['se'].count()}, glmmTMB {sound.sum()} at {seconds:.2f} s each")
         _print_gaps("laplace against glmmTMB", ours[sound], theirs[sound])
 
 
@@ -82,9 +93,7 @@ def mcem(options: argparse.Namespace) -> None:
     sizes = pd.read_csv(reference / "nbth_rois.csv", index_col=0)["alpha"]
     theirs = pd.read_csv(reference / "mixed_intercept.csv", index_col=["seed", "target"])
     data = _kidney(options.shared)
-    data = data[
-        sizes.index, data.var["target"].isin(theirs.loc[123].index) | data.var["negative"].astype(bool)
-    ].copy()
+    data = data[sizes.index, data.var["target"].isin(theirs.loc[123].index) | _negative(data)].copy()
     data.obs["alpha"] = sizes
     names = ["Intercept", "region[T.tubule]"]
     precision = pd.DataFrame(
@@ -128,7 +137,7 @@ def speed(options: argparse.Namespace) -> None:
     data = _kidney(options.shared)
     if options.genes:
         chosen = np.isin(np.arange(data.n_vars), np.linspace(0, data.n_vars - 1, options.genes).astype(int))
-        data = data[:, chosen | data.var["negative"].astype(bool)].copy()
+        data = data[:, chosen | _negative(data)].copy()
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         data.write_h5ad(folder / "counts.h5ad")
@@ -144,6 +153,10 @@ def speed(options: argparse.Namespace) -> None:
 def _kidney(shared: Path) -> AnnData:
     folder = shared / "data/geomx_kidney"
     return cz.read(folder / "counts.csv.gz", samples=folder / "samples.csv", features=folder / "probes.csv")
+
+
+def _negative(data: AnnData) -> pd.Series:
+    return data.var["target"] == "NegProbe-WTX"
 
 
 def _timed(mixed: Model, data: AnnData, backend: str | None = None, **options: Any) -> tuple[cz.Fit, float]:

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 class MarginalUpdates(Protocol):
     def marginal(self, position: Array) -> tuple[Array, Array, Array]:
-        """The potential with the sites in `Problem.integrated` integrated out, its gradient and its Hessian."""
+        """The potential with `Problem.integrated` integrated out, its gradient and its Hessian."""
 
 
 class Expectation(NamedTuple):

@@ -123,7 +123,9 @@ class Gene(NamedTuple):
 
     def mean(self, at: Parameters, predictor: jax.Array) -> jax.Array:
         signal = jnp.exp(self.log_size + predictor)
-        return signal if self.background_size is None else signal + self.background_size * at.background
+        if self.background_size is None or at.background is None:
+            return signal
+        return signal + self.background_size * at.background
 
     def misfit(self, at: Parameters, predictor: jax.Array) -> jax.Array:
         """Each count's negative log-likelihood, less the part that does not depend on its mean."""

@@ -36,3 +36,20 @@ def study(genes, variance=0.25, mean=50.0, size=20.0, slope_variance=0.0, seed=0
 
 def model(design=INTERCEPT, **options):
     return cz.models.NBMixed(**{"design": design, "contrast": BETWEEN, "size_factors": "size"} | options)
+
+
+def geomx_study(genes, background=10.0, **signal):
+    """`study` above a background, with 100 negative probes. Fit it with `geomx_model`."""
+    targets, random = study(genes, **signal), np.random.default_rng(1)
+    counts = np.pad(targets.X, ((0, 0), (0, 100))) + random.poisson(background, (targets.n_obs, genes + 100))
+    probes = pd.DataFrame(
+        {"target": [*targets.var_names, *["negative"] * 100], "negative": np.arange(genes + 100) >= genes},
+        [f"probe{number}" for number in range(genes + 100)],
+    )
+    return AnnData(counts, obs=targets.obs, var=probes)
+
+
+def geomx_model():
+    return cz.models.ThresholdMixed(
+        design="~ group + (1 | slide)", contrast=BETWEEN, signal_size_factors="size"
+    )

@@ -96,6 +96,15 @@ def test_a_group_without_reads_has_a_status_and_an_open_interval():
     assert fit.results(WITHIN)["status"][0] == "ok"
 
 
+@pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
+def test_reads_in_one_slide_alone_are_not_called():
+    data = study(50, mean=np.geomspace(5, 5000, 50))
+    data.X[:28, 1:] = 0
+    results = cz.fit(model(), data).results()[1:]
+    assert (results["status"] == "zero_group").sum() > 40
+    assert not (results["p_value"] < 0.05).any()
+
+
 def test_the_order_of_samples_and_the_direction_of_a_contrast_do_not_matter(fit):
     shuffled = study(20)[np.random.default_rng(0).permutation(32)].copy()
     results = cz.fit(model(contrast=["group", "a", "b"]), shuffled).results()
@@ -176,3 +185,13 @@ def test_the_posterior_has_no_funnel_with_weak_or_strong_data(data):
     assert nuts[["lfsr", "fdr"]].notna().all(axis=None)
     for other in (mode, svi):
         assert ((other["log2_fc"] - nuts["log2_fc"]) / nuts["se"]).abs().max() < 0.25
+
+
+@pytest.mark.slow
+def test_nuts_returns_the_wishart_prior_when_that_outweighs_the_data():
+    fit = cz.fit(model(SLOPES, wishart_df=400, wishart_scale=100), study(4, slope_variance=0.25), "nuts")
+    draws = fit.to_arviz()["posterior"]
+    prior = stats.invwishart(400, 100 * np.eye(2))
+    assert set(fit.results()["status"]) == {"ok"}
+    np.testing.assert_allclose((draws["sd"] ** 2).mean(["chain", "draw"]), prior.mean()[0, 0], rtol=0.04)
+    np.testing.assert_allclose(draws["correlation"].std(["chain", "draw"]), 400**-0.5, rtol=0.1)

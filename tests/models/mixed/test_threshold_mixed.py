@@ -3,6 +3,7 @@ import pandas as pd
 import pytest
 
 import countzoo as cz
+from tests.models.mixed.studies import geomx_model, geomx_study
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 
@@ -31,6 +32,13 @@ def test_the_simulated_truth_is_recovered(simulation, fit):
     assert (results["sd(Intercept|slide)"][strong] ** 2).mean() == pytest.approx(0.25**2, rel=0.2)
     offsets = results["log2_expression"] - truth["log2_expression"] - truth["log2_fc"] / 2
     assert abs(offsets[strong].median()) < 0.1
+
+
+@pytest.mark.parametrize("signal", [50, 10])
+def test_null_targets_are_called_at_the_nominal_rate(signal):
+    p_values = cz.fit(geomx_model(), geomx_study(2000, mean=signal)).results()["p_value"]
+    assert p_values.isna().mean() < 0.01
+    assert 0.03 < (p_values < 0.05).mean() < 0.075
 
 
 def test_a_stored_fit_gives_its_tables_and_report(fit, tmp_path):

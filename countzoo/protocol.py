@@ -38,7 +38,7 @@ USABLE = (OK, ZERO_GROUP)
 """The statuses of rows that have estimates."""
 STATUSES = {
     OK: "the row can be used",
-    FILTERED: "too few reads to test",
+    FILTERED: "left out by the model's filter",
     NOT_CONVERGED: "the fit did not converge, so their estimates are withheld; see the diagnostics columns",
     ZERO_GROUP: "a compared group has no reads, so the fold change has no finite estimate and log2_fc "
     "shows it with half a read added; the p-value holds",

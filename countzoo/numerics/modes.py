@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import log_density
@@ -14,7 +15,7 @@ from countzoo.numerics.newton import autodiff, minimise
 def find_modes(
     declaration: Callable[..., None], units: Tree, shared: Tree, start: Tree
 ) -> tuple[Tree, np.ndarray]:
-    """Each unit's sites at its mode, and whether it converged. The arguments are those of a `Problem`."""
+    """Each unit's sites at its mode, and its log density there; NaN unless it converged."""
     return map_units(_find_mode, (units, start), (declaration, shared), label="First pass")
 
 
@@ -26,4 +27,4 @@ def _find_mode(unit: Tree, shared: Tree) -> Tree:
         return -log_density(declaration, (), arguments | common, unravel(position))[0]
 
     best = minimise(autodiff(potential), position, tolerance=1e-6)
-    return unravel(best.position), best.converged
+    return unravel(best.position), jnp.where(best.converged, -best.value, jnp.nan)

@@ -35,7 +35,7 @@ def _plots_of(rows: pd.DataFrame, abundance: str) -> Iterator[tuple[str, str, Ca
     if has_values(rows, "p_value"):
         caption = (
             "Unchanged genes spread evenly and changed ones gather near 0. A slope up towards 1 can mean a "
-            "missing covariate, and is expected with min_fold_change."
+            "missing covariate, and is expected with a least fold change or for genes without signal."
         )
         yield "P-values", caption, plots.evidence_histogram
     elif has_values(rows, "prob_null"):

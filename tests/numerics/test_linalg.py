@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pytest
 
+from countzoo.numerics.chunks import Execution, executing, map_units
 from countzoo.numerics.linalg import inverse_root
 
 pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.parametrize("size", [1, 5, 30])]
@@ -26,3 +27,24 @@ def test_root_is_not_finite_unless_the_matrix_is_positive_definite(size, fault):
     indefinite = matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(size)
     broken = {"indefinite": indefinite, "zero": 0 * matrix, "nan": np.nan * matrix}[fault]
     assert not np.isfinite(compiled(broken)).all()
+
+
+@pytest.mark.usefixtures("float64")
+def test_the_derivative_of_a_large_root_is_its_slope():
+    random = np.random.default_rng(0)
+    matrix, change = (np.cov(random.normal(size=(30, 100))) for _ in range(2))
+    slope = (inverse_root(matrix + 1e-6 * change) - inverse_root(matrix - 1e-6 * change)) / 2e-6
+    np.testing.assert_allclose(jax.jvp(inverse_root, (matrix,), (change,))[1], slope, atol=1e-7)
+    gradient = jax.vmap(jax.grad(lambda each: inverse_root(each).sum()))(matrix[None])
+    assert (gradient * change).sum() == pytest.approx(slope.sum(), rel=1e-6)
+
+
+def test_blocks_of_large_matrices_on_two_threads_do_not_wait_on_each_other():
+    matrices = np.eye(30) * np.arange(1.0, 4001)[:, None, None]
+    with executing(Execution(workers=2)):
+        roots = map_units(_root_of, {"scale": np.arange(1.0, 4001)})
+    np.testing.assert_allclose(roots @ roots @ matrices, np.broadcast_to(np.eye(30), roots.shape), atol=1e-12)
+
+
+def _root_of(unit, shared):
+    return inverse_root(unit["scale"] * np.eye(30))

@@ -1,5 +1,6 @@
 """The priors that the threshold models share. Coefficients are in log2."""
 
+import math
 from pathlib import Path
 
 import jax
@@ -16,6 +17,7 @@ from countzoo.numerics.linalg import inverse_root
 
 FLAT = 5000.0
 """The vagueness at which a weak prior moves no finite estimate, and gives an infinite one a place to stop."""
+WIDENING = 5.0
 
 
 def log_dispersion_prior(vagueness: ArrayLike) -> Normal:
@@ -40,6 +42,46 @@ class CentredNormal(Distribution):
         return (
             jax.random.normal(key, sample_shape + self.event_shape)
             @ inverse_root(jnp.asarray(self.precision)).T
+        )
+
+
+class HeavyTailed(CentredNormal):
+    """The same, but for a `share` of the draws the contrasts are five times wider.
+
+    A normal prior has no room for a marker gene: its fit keeps the effect small and raises the dispersion.
+    The first coefficient must be that of the constant.
+    """
+
+    pytree_data_fields = ("share",)
+
+    def __init__(self, precision: Array, share: Array) -> None:
+        self.share = share
+        super().__init__(precision)
+
+    def log_prob(self, value: Array, intermediates: list | None = None) -> Array:
+        of_contrasts = super().log_prob(self._contrasts(value))
+        wide = (
+            jnp.log(self.share) - (self.event_shape[0] - 1) * math.log(WIDENING) + of_contrasts / WIDENING**2
+        )
+        return (
+            super().log_prob(value)
+            - of_contrasts
+            + jnp.logaddexp(jnp.log1p(-self.share) + of_contrasts, wide)
+        )
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
+        normal_key, wide_key = jax.random.split(key)
+        value, wide = (
+            super().sample(normal_key, sample_shape),
+            jax.random.bernoulli(wide_key, self.share, (*sample_shape, 1)),
+        )
+        return value + wide * (WIDENING - 1) * self._contrasts(value)
+
+    def _contrasts(self, value: Array) -> Array:
+        """The coefficients less the constant that is independent of the rest."""
+        return value - (value @ self.precision[0] / self.precision[0, 0])[..., None] * (
+            jnp.arange(value.shape[-1]) == 0
         )
 
 

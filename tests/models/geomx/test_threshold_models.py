@@ -122,7 +122,10 @@ def test_fixed_effects_minimise_the_objective(simulation, effects):
                 rois["signal_size"] * 2 ** (design @ coef) + own * rois["background_size"]
             )
             fit = stats.nbinom.logpmf(targets.counts[row], size, size / (size + mean)).sum()
-            return coef @ tables["precision"].to_numpy() @ coef / 2 + x[-1] ** 2 / 2 - fit
+            of_mean = (design.mean(axis=0) @ coef / 5) ** 2 / 2
+            of_contrasts = coef @ tables["precision"].to_numpy() @ coef / 2 - of_mean
+            prior = np.log(0.99 * np.exp(-of_contrasts) + 0.01 / 5**4 * np.exp(-of_contrasts / 25)) - of_mean
+            return x[-1] ** 2 / 2 - prior - fit
 
         best = optimize.minimize(objective, [1, 0, 0, 0, 0, -3, 0])
         np.testing.assert_allclose(tables["parameters"].iloc[row, :5], best.x[:5], atol=1e-3)
@@ -138,7 +141,7 @@ def test_effects_are_recovered_and_nulls_are_calibrated(simulation, effects):
     assert 0.025 < (rows["p_value"][strong & ~changed] < 0.05).mean() < 0.075
 
 
-def test_markers_that_the_prior_hides_are_flagged(simulation, effects):
+def test_markers_that_a_normal_prior_hides_are_flagged_and_heavy_tails_find_them(simulation, effects):
     data, obs, random = simulation.data.copy(), simulation.data.obs, np.random.default_rng(0)
     markers = simulation.truth.query("probes == 1").index[:8]
     signal = obs["true_signal_size"] * np.where(obs["region"] == "tubule", 2**9, 2)
@@ -146,14 +149,17 @@ def test_markers_that_the_prior_hides_are_flagged(simulation, effects):
         mean = 160 * (obs["true_background_size"] + signal * random.gamma(1 / dispersion, dispersion, 16))
         data.X[:, (data.var["target"] == marker).argmax()] = random.poisson(mean)
     with pytest.warns(cz.CountzooWarning, match="reject the effect"):
-        rows = cz.fit(effects.model, data).results().set_index("feature")
+        rows = (
+            cz.fit(ThresholdDE(**dict(effects.model) | {"heavy_tails": False}), data)
+            .results()
+            .set_index("feature")
+        )
     hidden = rows.loc[markers].query("log2_fc < 4")
     assert len(hidden)
     assert hidden["overshrunk"].all()
     assert not rows["overshrunk"][simulation.truth["log2_fc"] == 0].drop(markers, errors="ignore").any()
 
-    weak = cz.fit(ThresholdDE(**dict(effects.model) | {"prior_strength": 0.01}), data).results()
-    found = weak.set_index("feature").loc[markers]
+    found = cz.fit(effects.model, data).results().set_index("feature").loc[markers]
     assert ((found["log2_fc"] - 8).abs() < 4 * found["se"]).all()
     assert not found["overshrunk"].any()
 
@@ -206,7 +212,9 @@ def test_a_joint_test_is_the_quadratic_form_in_the_contrasts(effects):
 
 
 def test_bayesian_backends_agree_with_each_other_and_with_the_mode(simulation, effects):
-    model = ThresholdDE(**dict(effects.model) | {"precision": effects.estimates()["precision"]})
+    model = ThresholdDE(
+        **dict(effects.model) | {"precision": effects.estimates()["precision"], "heavy_tails": True}
+    )
     sampled, guided = (cz.fit(model, few(simulation, 16), backend).results() for backend in ("nuts", "svi"))
     assert set(sampled["status"]) == {"ok"}
     assert (np.abs(guided["log2_fc"] - sampled["log2_fc"]) < 0.25 * sampled["se"]).all()

@@ -5,6 +5,7 @@
 
 `level` is the target's expected total without signal; alpha and alpha0 are the signal and background size
 factors. So x' coef = 0 is a signal as strong as the background, however the size factors are scaled.
+For a `wide_share` of the targets, the prior on the contrasts is wider.
 """
 
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Normal
 
-from countzoo.models.geomx.priors import CentredNormal, log_dispersion_prior
+from countzoo.models.geomx.priors import CentredNormal, HeavyTailed, log_dispersion_prior
 from countzoo.numerics.negative_binomial import NegativeBinomial
 from countzoo.numerics.special import log
 
@@ -26,8 +27,10 @@ def target(
     precision: Array,
     background_sd: Array,
     vagueness: Array,
+    wide_share: Array | None = None,
 ) -> None:
-    coef = numpyro.sample("coef", CentredNormal(precision))
+    prior = CentredNormal(precision) if wide_share is None else HeavyTailed(precision, wide_share)
+    coef = numpyro.sample("coef", prior)
     background = numpyro.sample("background", Normal(1, background_sd))
     dispersion = jnp.exp(numpyro.sample("log_dispersion", log_dispersion_prior(vagueness)))
     mean = level * (signal_size * jnp.exp2(design @ coef) + background_size * background)

@@ -15,7 +15,7 @@ from countzoo.data.formula import build_design
 from countzoo.errors import InputError, listed, warn
 from countzoo.models.geomx.de.conflict import overshrunk
 from countzoo.models.geomx.de.declaration import target
-from countzoo.models.geomx.de.prior import arguments, coef_precision
+from countzoo.models.geomx.de.prior import arguments, coef_precision, higher_modes
 from countzoo.models.geomx.priors import FLAT
 from countzoo.models.geomx.signal import ABOVE_BACKGROUND, Signal, TwoStepModel
 from countzoo.models.geomx.signal_plots import signal_plots
@@ -25,6 +25,8 @@ from countzoo.results.contrast_plots import contrast_plots
 from countzoo.results.effects import linear_contrast, site_summaries
 from countzoo.results.table import LOG2, results_table
 
+_WIDE_SHARE = 0.01
+
 
 @dataclass(frozen=True)
 class State:
@@ -33,6 +35,8 @@ class State:
     design: Design
     precision: np.ndarray
     vagueness: float
+    wide_share: float | None = None
+    start: Arrays | None = None
 
 
 class ThresholdDE(TwoStepModel[State]):
@@ -48,6 +52,9 @@ class ThresholdDE(TwoStepModel[State]):
     contrast: ContrastSpec = Field(None, examples=[["region", "tubule", "glomerulus"]])
     """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
     coefficient's name, weights, or a list of these. By default, the design's last term."""
+    heavy_tails: bool | None = Field(None, examples=[False])
+    """Whether the prior leaves room for effects far beyond the high genes'. By default, unless the precision
+    is given."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         self.warn_if_replaced("mean_sd", "prior_strength")
@@ -55,13 +62,22 @@ class ThresholdDE(TwoStepModel[State]):
         with signal.explaining_losses(data.obs, self.design):
             design = self._design(data.obs.loc[signal.targets.rois])
         precision = coef_precision(self, signal, design)
-        return State(signal, self.tested(signal.targets), design, precision, 1.0 if bayesian else FLAT)
+        if self.heavy_tails and not (np.allclose(design.matrix[:, 0], 1) and precision[0, 0] > 0):
+            raise InputError("heavy_tails needs an intercept with a prior. Add one, or leave the option out.")
+        state = State(signal, self.tested(signal.targets), design, precision, 1.0 if bayesian else FLAT)
+        if self.heavy_tails or (self.heavy_tails is None and self.precision is None):
+            return replace(
+                state, wide_share=_WIDE_SHARE, start=higher_modes(self.problem(state), _WIDE_SHARE)
+            )
+        return state
 
     def problem(self, state: State) -> Problem:
-        inputs = arguments(
+        units, shared, start = arguments(
             state.signal, state.design, state.tested, state.precision, self.background_sd, state.vagueness
         )
-        return Problem(target, state.signal.targets.names[state.tested], *inputs)
+        if state.wide_share:
+            shared["wide_share"] = np.float64(state.wide_share)
+        return Problem(target, state.signal.targets.names[state.tested], units, shared, state.start or start)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         targets, design, (values, _) = state.signal.targets, state.design, site_summaries(posterior)
@@ -153,6 +169,6 @@ class ThresholdDE(TwoStepModel[State]):
                 f"For {contrast.name!r}, the counts of {flagged.sum():,} targets reject the effect that the "
                 f"prior leaves them ({listed(targets.names[flagged], 3)}; see the overshrunk column). Their "
                 "fold changes are understated, perhaps so far that they are not called. For these, fit again "
-                "with a weaker prior, such as prior_strength = 0.01."
+                "with heavy_tails or a weaker prior, such as prior_strength = 0.01."
             )
         return flagged

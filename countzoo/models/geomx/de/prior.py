@@ -7,10 +7,11 @@ import numpy as np
 from countzoo.data.design import Design
 from countzoo.errors import InputError
 from countzoo.models.geomx.de.declaration import target
-from countzoo.models.geomx.priors import FLAT, read_precision, second_moments, two_step_precision
+from countzoo.models.geomx.priors import FLAT, WIDENING, read_precision, second_moments, two_step_precision
 from countzoo.models.geomx.signal import Signal, TwoStepModel, require_high
+from countzoo.numerics.chunks import put, take
 from countzoo.numerics.modes import find_modes
-from countzoo.protocol import Arrays
+from countzoo.protocol import Arrays, Problem
 
 # In the first pass, a contrast has just enough of a prior to stop where a group has no signal.
 _FIRST_PASS_SD = 100.0
@@ -62,11 +63,26 @@ def coef_precision(model: TwoStepModel, signal: Signal, design: Design, *, learn
     if not learn or not len(contrasts):
         return precision
     high = require_high(signal.high)
-    sites, converged = find_modes(
-        target, *arguments(signal, design, high, precision, model.background_sd, FLAT)
-    )
-    sound = converged & (np.ptp(sites["coef"] @ design.matrix.T, axis=1) < _WIDEST_RANGE)
+    sites, peak = find_modes(target, *arguments(signal, design, high, precision, model.background_sd, FLAT))
+    sound = np.isfinite(peak) & (np.ptp(sites["coef"] @ design.matrix.T, axis=1) < _WIDEST_RANGE)
     spread = second_moments(sites["coef"][sound], contrasts)
     return two_step_precision(
         mean_row, contrasts, spread, mean_sd=model.mean_sd, strength=model.prior_strength
     )
+
+
+def higher_modes(problem: Problem, wide_share: float) -> Arrays:
+    """Under heavy tails a target can have a mode for each width. Its fit starts from the higher of the two."""
+    precision = problem.shared["precision"]
+    of_mean = np.outer(precision[0], precision[0]) / precision[0, 0]
+    widened = problem.shared | {"precision": of_mean + (precision - of_mean) / WIDENING**2}
+    wide, wide_peak = find_modes(target, problem.units, widened, problem.start)
+    narrow, narrow_peak = find_modes(target, problem.units, problem.shared, problem.start)
+    odds = (
+        wide_peak
+        - narrow_peak
+        + np.log(wide_share / (1 - wide_share))
+        - (len(precision) - 1) * np.log(WIDENING)
+    )
+    put(narrow, odds > 0, take(wide, odds > 0))
+    return narrow

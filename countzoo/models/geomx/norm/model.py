@@ -70,8 +70,8 @@ class ThresholdNorm(TwoStepModel[State]):
             for size in sizes
         ]
         first = self.problem(State(signal, require_high(signal.high), slides, slides.blocks(weak)))
-        sites, converged = find_modes(target, first.units, first.shared, first.start)
-        expression = slides.gather(sites["expression"])[converged.reshape(-1, len(sizes)).all(axis=1)]
+        sites, peak = find_modes(target, first.units, first.shared, first.start)
+        expression = slides.gather(sites["expression"])[np.isfinite(peak).reshape(-1, len(sizes)).all(axis=1)]
         spreads = [second_moments(expression[:, rois], _contrasts(len(rois))) for rois in slides.members()]
         learnt = [
             self._precision(size, spread, self.prior_strength)

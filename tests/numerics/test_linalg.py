@@ -5,7 +5,8 @@ import pytest
 from countzoo.numerics.chunks import Execution, executing, map_units
 from countzoo.numerics.linalg import inverse_root
 
-pytestmark = [pytest.mark.usefixtures("float64"), pytest.mark.parametrize("size", [1, 5, 30])]
+pytestmark = pytest.mark.usefixtures("float64")
+both_methods = pytest.mark.parametrize("size", [1, 5, 30])
 compiled = jax.jit(inverse_root)
 
 
@@ -14,6 +15,7 @@ def positive_definite(size):
     return factor @ factor.T
 
 
+@both_methods
 def test_root_is_the_inverse_cholesky_factor_whatever_the_scales(size):
     matrix, scales = positive_definite(size), np.logspace(-8, 8, size)
     root = np.asarray(compiled(matrix * np.outer(scales, scales)))
@@ -22,6 +24,7 @@ def test_root_is_the_inverse_cholesky_factor_whatever_the_scales(size):
 
 
 @pytest.mark.parametrize("fault", ["indefinite", "zero", "nan"])
+@both_methods
 def test_root_is_not_finite_unless_the_matrix_is_positive_definite(size, fault):
     matrix = positive_definite(size)
     indefinite = matrix - 1.01 * np.linalg.eigvalsh(matrix)[0] * np.eye(size)
@@ -29,7 +32,6 @@ def test_root_is_not_finite_unless_the_matrix_is_positive_definite(size, fault):
     assert not np.isfinite(compiled(broken)).all()
 
 
-@pytest.mark.usefixtures("float64")
 def test_the_derivative_of_a_large_root_is_its_slope():
     random = np.random.default_rng(0)
     matrix, change = (np.cov(random.normal(size=(30, 100))) for _ in range(2))

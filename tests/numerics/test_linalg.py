@@ -38,7 +38,7 @@ def test_the_derivative_of_a_large_root_is_its_slope():
     slope = (inverse_root(matrix + 1e-6 * change) - inverse_root(matrix - 1e-6 * change)) / 2e-6
     np.testing.assert_allclose(jax.jvp(inverse_root, (matrix,), (change,))[1], slope, atol=1e-7)
     gradient = jax.vmap(jax.grad(lambda each: inverse_root(each).sum()))(matrix[None])
-    assert (gradient * change).sum() == pytest.approx(slope.sum(), rel=1e-6)
+    assert float((gradient * change).sum()) == pytest.approx(float(slope.sum()), rel=1e-6)
 
 
 def test_blocks_of_large_matrices_on_two_threads_do_not_wait_on_each_other():

@@ -99,7 +99,7 @@ def test_a_group_without_reads_has_a_status_and_an_open_interval():
 @pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 def test_reads_in_one_slide_alone_are_not_called():
     data = study(50, mean=np.geomspace(5, 5000, 50))
-    data.X[:28, 1:] = 0
+    data.X[:, 0], data.X[:28, 1:] = 50, 0  # The first gene keeps every sample from being empty.
     results = cz.fit(model(), data).results()[1:]
     assert (results["status"] == "zero_group").sum() > 40
     assert not (results["p_value"] < 0.05).any()

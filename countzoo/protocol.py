@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
@@ -52,6 +52,12 @@ STATUSES = {
 }
 
 
+class Variational(Protocol):
+    def posterior(self) -> Posterior: ...
+
+    def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays: ...
+
+
 @dataclass(frozen=True)
 class Problem:
     """Independent units for a backend to fit. Unit i is `declaration(**row i of units, **shared)`."""
@@ -68,6 +74,8 @@ class Problem:
     integrated: tuple[str, ...] = ()
     """Latent sites that `updates` integrate out, so that a mode is one of the other sites alone. Declare them
     standardised: draws about the mode take them as independent standard normals."""
+    variational: Variational | None = None
+    """Where the shared stage is itself an EM over all units: its last E step, which `em` then reports."""
     keeps_covariance: bool = True
     """If not, a `Mode` has only standard errors, as roots of one column: many large units would fill the memory."""
 

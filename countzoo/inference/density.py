@@ -1,12 +1,10 @@
 """A unit's NumPyro declaration as a density over one unconstrained vector, which is all a backend needs."""
 
-import hashlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
@@ -15,6 +13,7 @@ from numpyro.infer.util import constrain_fn, potential_energy
 from countzoo.errors import InputError
 from countzoo.inference import enumeration
 from countzoo.numerics.chunks import Tree
+from countzoo.numerics.noise import stream_of
 from countzoo.protocol import Problem
 
 Sites = dict[str, jax.Array]
@@ -22,9 +21,7 @@ Sites = dict[str, jax.Array]
 
 def kernel_inputs(problem: Problem, seed: int, **constants: Any) -> tuple[Tree, Tree]:
     """The `units` and `shared` arguments of `map_units`, for a kernel that builds a `Density`."""
-    digests = (hashlib.blake2b(f"{seed}:{name}".encode(), digest_size=8).digest() for name in problem.names)
-    streams = np.frombuffer(b"".join(digests), "<u8")
-    units = {"data": problem.units, "start": problem.start, "stream": streams}
+    units = {"data": problem.units, "start": problem.start, "stream": stream_of(seed, problem.names)}
     code = {"declaration": problem.declaration, "updates": problem.updates, "integrated": problem.integrated}
     return units, {**code, "data": problem.shared, **constants}
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
+from countzoo.errors import warn
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.point import PointBackend, mode_fields
 from countzoo.numerics.chunks import Tree, any_in_block, map_units, select
@@ -28,6 +29,15 @@ class EM(PointBackend):
     """Step by Louis's information, in place of an M step, wherever that raises the likelihood."""
 
     def fit(self, problem: Problem) -> Posterior:
+        if problem.variational:
+            if any(
+                getattr(self, key) != EM.model_fields[key].default
+                for key in ("tolerance", "max_iterations", "accelerate")
+            ):
+                warn(
+                    "This model's EM runs over all units at once and takes the model's options, not the backend's."
+                )
+            return problem.variational.posterior()
         units, shared = kernel_inputs(
             problem,
             self.seed,

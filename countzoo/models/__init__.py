@@ -16,11 +16,23 @@ MODELS = Registry(
         "threshold_de": "geomx.de.model.ThresholdDE",
         "threshold_mixed": "mixed.threshold.ThresholdMixed",
         "nb_mixed": "mixed.nb.NBMixed",
+        "poisson_mash": "mash.model.PoissonMash",
         "custom": "custom.Custom",
     },
 )
 
-__all__ = ["GLMEIV", "NBGLM", "Background", "Custom", "NBMixed", "Threshold", "ThresholdDE", "ThresholdMixed", "ThresholdNorm"]
+__all__ = [
+    "GLMEIV",
+    "NBGLM",
+    "Background",
+    "Custom",
+    "NBMixed",
+    "PoissonMash",
+    "Threshold",
+    "ThresholdDE",
+    "ThresholdMixed",
+    "ThresholdNorm",
+]
 
 if TYPE_CHECKING:
     from countzoo.models.custom import Custom
@@ -29,6 +41,7 @@ if TYPE_CHECKING:
     from countzoo.models.geomx.norm.model import ThresholdNorm
     from countzoo.models.geomx.threshold.model import Threshold
     from countzoo.models.glm_eiv.model import GLMEIV
+    from countzoo.models.mash.model import PoissonMash
     from countzoo.models.mixed.nb import NBMixed
     from countzoo.models.mixed.threshold import ThresholdMixed
     from countzoo.models.nb_glm.model import NBGLM

@@ -1,7 +1,7 @@
 """Scale mixtures of normals centred on zero: the adaptive shrinkage prior (Stephens 2017)."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -60,8 +60,14 @@ def fit_weights(log_likelihoods: np.ndarray, multiplicity: np.ndarray | float = 
     size = likelihoods.shape[1]
     # Every component keeps a little weight, so that no effect is ruled out.
     pseudo_counts = np.r_[_NULL_BIAS, np.zeros(size - 1)] + 1 / size
-    weights = np.full(size, 1 / size)
-    for _ in range(5000):
+    return climb_weights(likelihoods, np.full(size, 1 / size), 5000, pseudo_counts, multiplicity)
+
+
+def climb_weights(
+    likelihoods: Any, weights: np.ndarray, iterations: int, pseudo_counts: Any = 0.0, multiplicity: Any = 1.0
+) -> np.ndarray:
+    """EM steps on a mixture's weights, from a dense or sparse matrix of units x components."""
+    for _ in range(iterations):
         counts = weights * ((multiplicity / (likelihoods @ weights)) @ likelihoods) + pseudo_counts
         previous, weights = weights, counts / counts.sum()
         if np.abs(weights - previous).max() < 1e-6:

@@ -3,6 +3,7 @@
 On a CPU, JAX's own generator is a loop that XLA cannot fuse, and it took a third of a NUTS step.
 """
 
+import hashlib
 import math
 
 import jax
@@ -10,6 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 _GOLDEN_RATIO = np.uint64(0x9E3779B97F4A7C15)
+
+
+def stream_of(seed: int, names: np.ndarray) -> np.ndarray:
+    """A stream for each name, so that a unit's random numbers do not depend on its place."""
+    digests = (hashlib.blake2b(f"{seed}:{name}".encode(), digest_size=8).digest() for name in names.tolist())
+    return np.frombuffer(b"".join(digests), "<u8")
 
 
 def substream(stream: jax.Array, index: jax.Array | int) -> jax.Array:

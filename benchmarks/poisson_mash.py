@@ -1,0 +1,124 @@
+"""Poisson mash: accuracy on real cells with known effects, and time beside the R package's.
+
+python -m benchmarks.poisson_mash ../shared accuracy | reference | cd4
+"""
+
+import argparse
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+import countzoo as cz
+from benchmarks.measure import countzoo_run, measure, print_costs
+
+CASES = ("neutrophils", "neutrophils_ruv", "sim", "sim_ruv", "sim_800")
+
+
+def score(results: pd.DataFrame, truth: pd.DataFrame, level_column: str = "lfsr") -> dict[str, float]:
+    """At 0.05, against log2 truths of genes x conditions. A call with the wrong sign is false. RMSE is in natural logs."""
+    effects, levels = (
+        results.pivot(index="feature", columns="contrast", values=name) for name in ("log2_fc", level_column)
+    )
+    truth = truth.loc[effects.index, effects.columns].to_numpy()
+    called = (levels < 0.05).to_numpy()
+    right = called & (np.sign(effects.to_numpy()) == np.sign(truth))
+    return {
+        "power": right.sum() / (truth != 0).sum(),
+        "fdr": (called & ~right).sum() / max(called.sum(), 1),
+        "rmse": np.sqrt(np.mean((effects.fillna(0).to_numpy() - truth) ** 2)) * np.log(2),
+    }
+
+
+def simulated_truth(shared: Path) -> pd.DataFrame:
+    return pd.read_csv(shared / "data/mash_sim/truth.csv.gz", index_col=0, keep_default_na=False).drop(
+        columns="pattern"
+    ) / np.log(2)
+
+
+def summed(folder: Path) -> AnnData:
+    return cz.read(folder / "counts.csv.gz", samples=folder / "size_factors.csv")
+
+
+def equal_settings(folder: Path) -> dict[str, object]:
+    """The covariances, grid and loadings of the package's final fit."""
+    return {
+        "size_factors": "size_factor",
+        "reference": "mean",
+        "min_total": 0,
+        "covariances": folder / "covariances.csv.gz",
+        "learnt_patterns": 0,
+        "canonical_patterns": False,
+        "grid": list(pd.read_csv(folder / "grid.csv")["w"]),
+        "unwanted_loadings": folder / "F.csv.gz" if (folder / "F.csv.gz").exists() else None,
+    }
+
+
+def accuracy(shared: Path) -> None:
+    truth, folder = simulated_truth(shared), shared / "data/mash_sim"
+    sets = {name: summed(shared / "reference/poisson_mash" / name) for name in ("sim", "sim_800")} | {
+        "all": summed(folder)
+    }
+    model = cz.models.PoissonMash(reference="c01", size_factors="size_factor")
+    for name, data in sets.items():
+        print(name, pd.Series(score(cz.fit(model, data).results(), truth)).round(3).to_dict(), flush=True)
+
+
+def reference(shared: Path) -> None:
+    print(
+        "| Case | ELBO gain | CPU s | Package | Ratio | Whole pipeline | Package | Ratio |\n"
+        + "|---" * 8
+        + "|"
+    )
+    for case in CASES:
+        folder = shared / "reference/poisson_mash" / case
+        data, settings = summed(folder), equal_settings(folder)
+        theirs = pd.read_csv(folder / "timings.csv", index_col=0)["user_seconds"]
+        whole = settings | {"covariances": None, "learnt_patterns": 5, "canonical_patterns": True}
+        cells = []
+        for options, stages in (
+            (settings, ["prefit", "pois_mash"]),
+            (whole, ["prefit", "cov_init", "cov_ed", "pois_mash"]),
+        ):
+            elbo = cz.fit(cz.models.PoissonMash(**options), data).estimates()["trace"]["elbo"].iloc[-1]
+            started = time.process_time()
+            cz.fit(cz.models.PoissonMash(**options), data)
+            seconds = time.process_time() - started
+            cells += [f"{elbo - pd.read_csv(folder / 'genes.csv.gz')['elbo'].sum():.1f}"] * (not cells)
+            cells += [
+                f"{seconds:.2f}",
+                f"{theirs[stages].sum():.0f}",
+                f"{theirs[stages].sum() / seconds:.0f}",
+            ]
+        print("|", " | ".join([case, *cells]), "|", flush=True)
+
+
+def cd4(shared: Path) -> None:
+    folder = (shared / "data/cytokines/cd4").resolve()
+    with tempfile.TemporaryDirectory() as work:
+        config = Path(work) / "config.toml"
+        config.write_text(
+            f"[data]\ncounts = '{folder}/counts.csv.gz'\nsamples = '{folder}/size_factors.csv'\n"
+            "[model]\nname = 'poisson_mash'\nreference = 'Ctrl_2'\nsize_factors = 'size_factor'\n"
+        )
+        cost = measure(countzoo_run(config, Path(work) / "out"))
+    print_costs({"CD4, cold cache, with the report": cost})
+    print(cost.output)
+
+
+def main() -> None:
+    jobs = {job.__name__: job for job in (accuracy, reference, cd4)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shared", type=Path)
+    parser.add_argument("job", choices=jobs)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", cz.CountzooWarning)
+    jobs[given.job](given.shared)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""One gene of Poisson mash, under the fitted prior. For replicate t of condition r,
+
+    counts[t, r] ~ Poisson(exp(offset[t, r] + beta[r] + sqrt(psi2) eta[t, r]))
+    beta = loadings[component]' v + sqrt(diagonal[component]) e
+    component ~ Categorical(weights),   v, e, eta ~ Normal(0, I)
+
+The offset holds the size, the gene's baseline and unwanted variation. No sampler could move between components
+in terms of v, e and eta, whose posteriors differ so much. So they are written as each component's variational
+mean plus its spread times one shared `standard` vector: an exact change of variables, with its Jacobian.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Categorical, Normal, Poisson
+
+from countzoo.models.mash.gaussian import Sites, condition_on
+from countzoo.numerics.linalg import diagonal, times
+from countzoo.numerics.special import log
+
+
+class Effects(NamedTuple):
+    """Each has an entry per component."""
+
+    beta: Array
+    theta: Array
+    log_prior: Array
+    """Of v, e and eta, with the Jacobian."""
+
+
+def gene(
+    counts: Array, offset: Array, psi2: Array, sites: Sites, weights: Array, loadings: Array, diagonals: Array
+) -> None:
+    size = loadings.shape[1] + counts.shape[1] + counts.size
+    standard = numpyro.sample("standard", Normal(jnp.zeros(size)).to_event(1).mask(False))
+    component = numpyro.sample("component", Categorical(weights), infer={"enumerate": "parallel"})
+    effects = effects_at(standard, psi2, sites, loadings, diagonals)
+    numpyro.factor("effects", effects.log_prior[component])
+    present = jnp.isfinite(offset)
+    rate = jnp.exp(jnp.where(present, offset, 0) + effects.theta[component])
+    numpyro.sample("counts", Poisson(rate, validate_args=False).mask(present).to_event(2), obs=counts)
+
+
+def effects_at(standard: Array, psi2: Array, sites: Sites, loadings: Array, diagonals: Array) -> Effects:
+    rank, conditions = loadings.shape[1:]
+    for_v, for_e, for_eta = jnp.split(standard, [rank, rank + conditions])
+
+    def of_component(sites: Sites, loadings: Array, own: Array) -> Effects:
+        normal, passed = condition_on(sites, psi2, loadings, own), 1 / (1 + psi2 * sites.precision)
+        v = normal.factor_mean + times(normal.factor_root, for_v)
+        shared = times(loadings.T, v)
+        e = (
+            normal.kept * jnp.sqrt(own) * (normal.linear - normal.precision * shared)
+            + jnp.sqrt(normal.kept) * for_e
+        )
+        beta = shared + jnp.sqrt(own) * e
+        eta = passed * jnp.sqrt(psi2) * (sites.linear - sites.precision * beta) + jnp.sqrt(
+            passed
+        ) * for_eta.reshape(passed.shape)
+        log_jacobian = (
+            log(diagonal(normal.factor_root)).sum() + (log(normal.kept).sum() + log(passed).sum()) / 2
+        )
+        log_prior = sum(Normal().log_prob(part).sum() for part in (v, e, eta))
+        return Effects(beta, beta + jnp.sqrt(psi2) * eta, log_prior + log_jacobian)
+
+    return jax.vmap(of_component)(sites, loadings, diagonals)

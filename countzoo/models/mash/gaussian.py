@@ -1,0 +1,120 @@
+"""One gene's normal approximation under one component of the prior, in time linear in the conditions.
+
+    theta = beta + eta,   beta = loadings' v + diagonal^(1/2) e,   eta ~ Normal(0, psi2),   v, e ~ Normal(0, I)
+
+The best normal approximation replaces each count's likelihood by a normal *site* in theta, with precision
+a = E exp(offset + theta). Given the sites, eta, e and v are integrated out in turn, and only v needs a matrix.
+Counts are replicates x conditions; an offset of -inf marks a place without a count.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from countzoo.numerics.chunks import Tree
+from countzoo.numerics.linalg import diagonal, inverse_root, times
+from countzoo.numerics.special import log
+
+_SETTLED = 1e-3
+"""The squared size of the last sweep in standard errors. The final one then leaves far less."""
+_MOST_SWEEPS = 100
+
+
+class Sites(NamedTuple):
+    """exp(linear * theta - precision * theta^2 / 2)"""
+
+    precision: Array
+    linear: Array
+
+
+class Normal(NamedTuple):
+    """The posterior given the sites."""
+
+    precision: Array
+    linear: Array
+    """The sites' on beta, once eta is integrated out."""
+    kept: Array
+    """The share of `loadings' v` that is left in the mean of beta."""
+    factor_mean: Array
+    factor_root: Array
+    beta_mean: Array
+    beta_spread: Array
+    """The covariance of beta is spread' spread + diag(diagonal * kept)."""
+    mean: Array
+    variance: Array
+    """Of theta."""
+
+
+def condition_on(sites: Sites, psi2: Array, loadings: Array, own: Array) -> Normal:
+    """`loadings` is rank x conditions, and `own` the diagonal."""
+    passed = 1 / (1 + psi2 * sites.precision)
+    precision, linear = (sites.precision * passed).sum(axis=0), (sites.linear * passed).sum(axis=0)
+    kept = 1 / (1 + own * precision)
+    core = jnp.eye(len(loadings)) + times((loadings * precision * kept)[:, None], loadings)
+    root = jax.lax.rsqrt(core) if len(loadings) == 1 else inverse_root(core)
+    whitened = root * loadings if len(loadings) == 1 else root.T @ loadings
+    score = times(whitened, linear * kept)
+    beta, spread = kept * (times(whitened.T, score) + own * linear), whitened * kept
+    variance = passed**2 * ((spread**2).sum(axis=0) + own * kept) + psi2 * passed
+    mean = passed * (beta + psi2 * sites.linear)
+    return Normal(precision, linear, kept, times(root, score), root, beta, spread, mean, variance)
+
+
+def approximate(pair: Tree, subgroups: Array) -> Tree:
+    """The kernel: the ELBO of a gene and a component, less sum(log counts!), and what the M steps need."""
+    counts, psi2 = pair["counts"], pair["psi2"]
+    loadings, own = jnp.sqrt(pair["scale"]) * pair["loadings"], pair["scale"] * pair["diagonal"]
+    present = jnp.isfinite(pair["offset"])
+    offset = jnp.where(present, pair["offset"], 0) + times(subgroups.T, pair["baseline"])
+
+    def sites_at(centre: Array, log_rate: Array) -> Sites:
+        rate = jnp.where(present, jnp.exp(log_rate), 0)
+        return Sites(rate, counts - rate + rate * centre)
+
+    def sweep(carried: Tree) -> Tree:
+        centre, log_rate, previous, damping, sweeps = carried
+        sites = sites_at(centre, log_rate)
+        found = condition_on(sites, psi2, loadings, own)
+        step = offset + found.mean + found.variance / 2 - log_rate
+        change = ((sites.precision + present * 0.1) * step**2).sum()
+        # With few counts and a wide prior, the rates and the variances can chase each other.
+        damping = jnp.where(change < previous / 2, damping, jnp.maximum(0.7 * damping, 0.2))
+        share = damping * 3 / jnp.maximum(jnp.abs(step), 3)
+        return centre + share * (found.mean - centre), log_rate + share * step, change, damping, sweeps + 1
+
+    first = log(counts + 0.5)
+    centre, log_rate, change, _, _ = jax.lax.while_loop(
+        lambda carried: (carried[2] > _SETTLED) & (carried[4] < _MOST_SWEEPS),
+        sweep,
+        (first - offset, first, jnp.array(jnp.inf), jnp.array(1.0), 0),
+    )
+    sites = sites_at(centre, log_rate)
+    found = condition_on(sites, psi2, loadings, own)
+
+    rate = jnp.where(present, jnp.exp(offset + found.mean + found.variance / 2), 0)
+    # The prior's precision times the mean; at the optimum, counts - rate.
+    pull = sites.linear - sites.precision * found.mean
+    log_determinant = (
+        log(1 + psi2 * sites.precision).sum()
+        - log(found.kept).sum()
+        - 2 * log(diagonal(found.factor_root)).sum()
+    )
+    divergence = ((pull * found.mean - sites.precision * found.variance).sum() + log_determinant) / 2
+    information = sites.precision * (1 - sites.precision * found.variance)
+    explained = times((found.beta_spread * found.precision)[:, None], subgroups)
+    return {
+        "elbo": (counts * (offset + found.mean) - rate).sum() - divergence,
+        "settled": change <= _SETTLED,
+        "sites": sites,
+        "normal": found._replace(mean=None, variance=None),
+        "own_variance": own * found.kept,
+        "pull": pull,
+        "information": information,
+        "baseline_slope": times(subgroups, pull.sum(axis=0)),
+        "baseline_information": jnp.diag(times(subgroups, found.precision * found.kept))
+        - explained.T @ explained,
+        "psi2_slope": (pull**2 - information).sum() / 2,
+        "psi2_information": (information**2).sum() / 2,
+    }

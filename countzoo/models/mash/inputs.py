@@ -1,0 +1,85 @@
+"""From the data and the options to the arrays that are fitted."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from countzoo.data.counts import check_counts, positive_column
+from countzoo.data.size_factors import log_offsets
+from countzoo.data.tables import describe, read_numbers, read_table
+from countzoo.errors import InputError, listed, unknown
+from countzoo.models.mash.conditions import Layout, lay_out
+from countzoo.models.mash.glm_pca import glm_pca
+from countzoo.models.mash.options import Options
+
+
+class Inputs(NamedTuple):
+    layout: Layout
+    tested: np.ndarray
+    counts: np.ndarray
+    log_size: np.ndarray
+    """Tested genes x replicates x conditions; -inf where there is no count."""
+    loadings: np.ndarray
+
+
+def read_inputs(options: Options, data: AnnData) -> Inputs:
+    check_counts(data)
+    layout, summing = lay_out(data, options.condition, options.replicate, options.subgroup)
+    summed = summing @ data.X
+    summed = (summed.toarray() if hasattr(summed, "toarray") else summed).T.astype(float)
+    measured = _measured(options, data.var_names, layout)
+    totals = (summed * measured).sum(axis=1)
+    tested = (totals >= options.min_total) & (totals > 0)
+    if not tested.any():
+        raise InputError(
+            f"No gene has a total count of {max(options.min_total, 1):g} or more. Check the counts, or lower min_total."
+        )
+
+    sheet = pd.DataFrame(index=layout.samples)
+    if options.size_factors in data.obs:
+        sheet[options.size_factors] = summing @ positive_column(data.obs, options.size_factors)
+    elif options.size_factors not in (methods := ("tmm", "median_of_ratios", "total")):
+        raise unknown("size_factors", options.size_factors, [*methods, *data.obs.columns])
+    complete = tested & measured.all(axis=1)
+    log_size = log_offsets(options.size_factors, summed[complete], sheet, data.var_names[complete])
+    log_size = np.where(measured[tested], log_size - log_size.min(), -np.inf)
+    counts = layout.spread((summed * measured)[tested], 0.0)
+    condition = summing.T @ layout.condition
+    return Inputs(
+        layout, tested, counts, layout.spread(log_size, -np.inf), _loadings(options, data, tested, condition)
+    )
+
+
+def _measured(options: Options, features: pd.Index, layout: Layout) -> np.ndarray:
+    """Genes x summed samples."""
+    measured = np.ones((len(features), len(layout.conditions)), bool)
+    if options.missing is not None:
+        table, name, places = read_table(options.missing), describe(options.missing, "the missing table"), []
+        for column, labels in (("feature", features), ("condition", pd.Index(layout.conditions))):
+            if column not in table:
+                raise unknown(
+                    f"column of {name}, which needs 'feature' and 'condition'", column, table.columns
+                )
+            places.append(labels.get_indexer(table[column]))
+            if (places[-1] < 0).any():
+                raise unknown(f"{column} in {name}", table[column].iloc[places[-1].argmin()], labels)
+        measured[tuple(places)] = False
+    return measured[:, layout.condition]
+
+
+def _loadings(options: Options, data: AnnData, tested: np.ndarray, condition: np.ndarray) -> np.ndarray:
+    if options.unwanted_loadings is None:
+        if not options.unwanted_factors:
+            return np.zeros((tested.sum(), 0))
+        return glm_pca(data.X[:, tested], condition, options.unwanted_factors)
+    if options.unwanted_factors:
+        raise InputError("Give unwanted_factors, to estimate loadings, or unwanted_loadings; not both.")
+    name = describe(options.unwanted_loadings, "the loadings")
+    table = read_numbers(options.unwanted_loadings, name)
+    if len(absent := data.var_names[tested].difference(table.index)):
+        raise InputError(
+            f"There is no row in {name} for the genes {listed(absent)}. Add them, with zeros if need be."
+        )
+    return table.loc[data.var_names[tested]].to_numpy(float)

@@ -1,0 +1,263 @@
+"""The stages of `poisson_mash`, in order."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from countzoo.errors import InputError, unknown, warn
+from countzoo.models.mash import plots
+from countzoo.models.mash.climb import Fitted, climb
+from countzoo.models.mash.conditions import Layout, contrast_weights
+from countzoo.models.mash.declaration import gene
+from countzoo.models.mash.expectation import Genes
+from countzoo.models.mash.inputs import read_inputs
+from countzoo.models.mash.learn import learn_patterns, strong_genes, z_scores
+from countzoo.models.mash.options import Options
+from countzoo.models.mash.patterns import Pattern, Prior, canonical_patterns, read_patterns
+from countzoo.models.mash.posterior import (
+    draw_effects,
+    goodness_of_fit,
+    linear_summary,
+    mixtures,
+    sampled_summary,
+)
+from countzoo.models.mash.sampled import VariationalPosterior, arguments, beta_draws
+from countzoo.models.mash.simulate import simulate
+from countzoo.models.mash.start import automatic_grid, null_elbo, prefit
+from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
+from countzoo.results.error_rates import expected_false_share
+from countzoo.results.table import LOG2, results_table
+
+_FEW_CONDITIONS = 10
+_FEW_STRONG = 100
+_MEDIAN_DRAWS = 1000
+
+
+@dataclass(frozen=True)
+class State:
+    features: np.ndarray
+    tested: np.ndarray
+    layout: Layout
+    log_size: np.ndarray
+    loadings: np.ndarray
+    fitted: Fitted
+    rows: np.ndarray
+    """The tested genes that get a posterior. The next two have an entry for each."""
+    settled: np.ndarray
+    descriptions: Arrays
+    sampled: bool
+
+    @property
+    def names(self) -> np.ndarray:
+        return self.features[self.tested][self.rows]
+
+
+class PoissonMash(Options, Model[State]):
+    """Differential expression across many conditions, learning which of them share effects."""
+
+    name: ClassVar[str] = "poisson_mash"
+    backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts")
+    state_type: ClassVar[type] = State
+    summary_options: ClassVar[tuple[str, ...]] = ("reference", "contrast", "min_fold_change")
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        layout, tested, counts, log_size, loadings = read_inputs(self, data)
+        contrast_weights(
+            layout, self.reference, self.contrast
+        )  # A mistake in them should not wait for the fit.
+        given = read_patterns(self.covariances, layout.conditions) if self.covariances is not None else []
+        features = data.var_names.to_numpy(str)
+        rows = self._chosen(features[tested])
+
+        first = prefit(counts, log_size, layout.subgroups, loadings)
+        patterns = given + self._patterns(first.genes, layout)
+        if not patterns:
+            raise InputError(
+                "The prior has no pattern but the null. Give covariances, or allow canonical_patterns."
+            )
+        prior = Prior.of(len(layout.conditions), patterns, self.grid or automatic_grid(first.genes))
+        prior = replace(prior, noise_variance=math.log(self.noise_fold_change) ** 2)
+        fitted = climb(
+            first.genes,
+            prior,
+            loadings,
+            first.unwanted_effects,
+            fit_psi2=not layout.replicated,
+            tolerance=self.tolerance,
+            max_iterations=self.max_iterations,
+        )
+        if not fitted.converged:
+            warn(f"The ELBO was still rising after {self.max_iterations} iterations. Raise max_iterations.")
+
+        elbo, settled = map(
+            np.concatenate, zip(*((b.elbo, b.settled) for b in mixtures(fitted, rows)), strict=True)
+        )
+        descriptions = {
+            "log10_bayes_factor": (elbo - null_elbo(fitted.genes, fit_psi2=not layout.replicated)[rows])
+            / math.log(10),
+            "elbo": elbo,
+            "psi2": fitted.genes.psi2[rows],
+        }
+        if self.goodness_of_fit:
+            descriptions["goodness_of_fit"] = goodness_of_fit(
+                fitted, rows, elbo, self.goodness_of_fit, seed=0
+            )
+        return State(
+            features,
+            tested,
+            layout,
+            log_size.max(axis=0),
+            loadings,
+            fitted,
+            rows,
+            settled,
+            descriptions,
+            bayesian,
+        )
+
+    def problem(self, state: State) -> Problem:
+        variational = VariationalPosterior(state.fitted, state.rows, state.names, state.settled)
+        # The arguments hold every gene's sites under every component, which only a sampler needs.
+        units, shared = arguments(state.fitted, state.rows) if state.sampled else ({}, {})
+        return Problem(gene, state.names, units, shared, variational=variational)
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        names, weights = contrast_weights(state.layout, self.reference, self.contrast)
+        estimates = self._variational_summary(state, weights)
+        if posterior.draws:
+            approximate = estimates
+            estimates = self._sampled_summary(
+                state, self._beta(state, posterior.draws, np.arange(len(state.rows))), weights
+            )
+            estimates |= {f"variational_{name}": approximate[name] for name in ("log2_fc", "se", "lfsr")}
+        estimates["min_lfsr"] = np.broadcast_to(
+            estimates["lfsr"].min(axis=1, keepdims=True), estimates["lfsr"].shape
+        )
+        has_posterior = np.isin(state.features, state.names)
+        tables = [
+            results_table(
+                state.features,
+                has_posterior,
+                posterior,
+                {column: values[:, index] for column, values in estimates.items()},
+                contrast=name,
+                descriptions=state.descriptions,
+            )
+            for index, name in enumerate(names)
+        ]
+        table = pd.concat(tables, ignore_index=True)
+        return table.assign(fdr=expected_false_share(table["lfsr"].to_numpy()))
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        layout, counts = state.layout, state.fitted.genes.counts[state.rows[rows]]
+        names, weights = contrast_weights(layout, self.reference, self.contrast)
+        beta = self._beta(state, draws, rows)
+        return Labelled(
+            draws | {"beta": beta, "log2_fc": _contrasts(beta, weights, layout) / LOG2},
+            observed={"counts": counts[:, layout.replicate, layout.condition].astype(np.int64)},
+            dims={"beta": ["condition"], "log2_fc": ["contrast"], "counts": ["sample"]},
+            coords={"condition": layout.conditions, "contrast": names, "sample": layout.samples},
+        )
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        layout, fitted, prior = state.layout, state.fitted, state.fitted.prior
+        factors = [f"unwanted_{number + 1}" for number in range(state.loadings.shape[1])]
+        of_samples = np.dstack([np.exp(state.log_size), fitted.unwanted_effects])[
+            layout.replicate, layout.condition
+        ]
+        baselines = [f"baseline {name}".strip() for name in pd.unique(layout.subgroup)]
+        of_genes = np.column_stack([fitted.genes.baseline, fitted.genes.psi2, state.loadings])
+        used = np.unique(prior.pattern[1:][prior.weights[1:] > 0])
+        return {
+            "samples": pd.DataFrame(
+                of_samples, pd.Index(layout.samples, name="sample"), ["size_factor", *factors]
+            ),
+            "genes": pd.DataFrame(
+                of_genes,
+                pd.Index(state.features[state.tested], name="feature"),
+                [*baselines, "psi2", *factors],
+            ),
+            "weights": pd.DataFrame(
+                {"scale": prior.scale, "weight": prior.weights},
+                pd.Index(prior.names[prior.pattern], name="pattern"),
+            ),
+            "covariances": pd.DataFrame(
+                np.reshape([prior.covariance(index) for index in used], (-1, len(layout.conditions))),
+                pd.Index(prior.names[used].repeat(len(layout.conditions)), name="pattern"),
+                layout.conditions,
+            ),
+            "trace": pd.DataFrame(
+                {"elbo": fitted.trace}, pd.RangeIndex(1, len(fitted.trace) + 1, name="iteration")
+            ),
+        }
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        return plots.report_plots(results, state.fitted.prior, state.layout.conditions, state.fitted.trace)
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        return simulate(seed, features or 3000, samples or 12)
+
+    def _chosen(self, names: np.ndarray) -> np.ndarray:
+        rows = pd.Index(names).get_indexer(self.genes or names)
+        if self.genes and (rows < 0).any():
+            raise unknown("tested gene in `genes`", self.genes[rows.argmin()], names)
+        return np.unique(rows)
+
+    def _patterns(self, genes: Genes, layout: Layout) -> list[Pattern]:
+        conditions = len(layout.conditions)
+        if conditions < _FEW_CONDITIONS and not layout.replicated:
+            warn(
+                f"With {conditions} conditions and no replicates, effects can hardly be told from noise, and "
+                "little will be found. If there are replicates, name their column in `replicate`."
+            )
+        canonical = (
+            canonical_patterns(layout.conditions, independent=layout.replicated) * self.canonical_patterns
+        )
+        if not self.learnt_patterns:
+            return canonical
+        z = z_scores(genes, replicated=layout.replicated)
+        strong = strong_genes(z)
+        enough = len(strong) >= 2 * self.learnt_patterns + 10
+        if len(strong) < _FEW_STRONG:
+            outcome = (
+                "so they are uncertain, and so is which conditions a gene changes in"
+                if enough
+                else "so none were"
+            )
+            warn(f"Only {len(strong)} genes have effects strong enough to learn patterns from, {outcome}.")
+        return (
+            learn_patterns(genes, z, strong, canonical, self.learnt_patterns) if enough else []
+        ) + canonical
+
+    def _variational_summary(self, state: State, weights: np.ndarray | None) -> Arrays:
+        parts, names = [], state.names
+        for batch in mixtures(state.fitted, state.rows):
+            own, names = names[: len(batch.elbo)], names[len(batch.elbo) :]
+            if weights is None:
+                parts.append(self._sampled_summary(state, draw_effects(batch, own, 0, _MEDIAN_DRAWS), None))
+            else:
+                parts.append(linear_summary(batch, weights, math.log(self.min_fold_change)))
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+    def _sampled_summary(self, state: State, beta: np.ndarray, weights: np.ndarray | None) -> Arrays:
+        effects = _contrasts(beta.reshape(len(beta), -1, beta.shape[-1]), weights, state.layout)
+        return sampled_summary(effects, math.log(self.min_fold_change))
+
+    @staticmethod
+    def _beta(state: State, draws: Arrays, rows: np.ndarray) -> np.ndarray:
+        if "beta" in draws:
+            return draws["beta"]
+        return beta_draws(state.fitted, state.rows[rows], state.names[rows], draws["standard"])
+
+
+def _contrasts(beta: np.ndarray, weights: np.ndarray | None, layout: Layout) -> np.ndarray:
+    if weights is not None:
+        return beta @ weights.T
+    medians = np.stack([np.median(beta[..., members > 0], axis=-1) for members in layout.subgroups], axis=-1)
+    return beta - medians[..., layout.subgroups.argmax(axis=0)]

@@ -1,0 +1,84 @@
+"""Between the fitted prior and the backends: the declaration's arguments, and effects from its draws."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from countzoo.models.mash.climb import Fitted
+from countzoo.models.mash.declaration import effects_at
+from countzoo.models.mash.expectation import Pairs, expect, fields
+from countzoo.models.mash.posterior import draw_effects, mixtures
+from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.noise import stream_of, substream, uniform
+from countzoo.protocol import Arrays, Posterior
+
+
+@dataclass(frozen=True)
+class VariationalPosterior:
+    """What `em` reports: the last E step of the fit."""
+
+    fitted: Fitted
+    rows: np.ndarray
+    names: np.ndarray
+    settled: np.ndarray
+
+    def posterior(self) -> Posterior:
+        return Posterior(self.settled & self.fitted.converged, diagnostics={}, approximate=True)
+
+    def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays:
+        names, draws = self.names[rows], []
+        for batch in mixtures(self.fitted, self.rows[rows]):
+            draws.append(draw_effects(batch, names[: len(batch.elbo)], seed, count))
+            names = names[len(batch.elbo) :]
+        return {"beta": np.concatenate(draws)[:, None]}
+
+
+def arguments(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:
+    """The declaration's, per gene and shared, over the components that have weight."""
+    genes, prior = fitted.genes, fitted.prior
+    used = np.flatnonzero(prior.weights)
+    sites = expect(genes, prior, Pairs.grid(rows, used), fields("sites"))["sites"]
+    units = {
+        "counts": genes.counts[rows],
+        "offset": genes.offset[rows] + (genes.baseline[rows] @ genes.subgroups)[:, None],
+        "psi2": genes.psi2[rows],
+        "sites": jax.tree.map(lambda values: values.reshape(len(rows), len(used), *values.shape[1:]), sites),
+    }
+    pattern, scale = prior.pattern[used], prior.scale[used, None]
+    loadings = np.sqrt(scale[..., None]) * prior.loadings[pattern, : prior.ranks[pattern].max()]
+    return units, {
+        "weights": prior.weights[used],
+        "loadings": loadings,
+        "diagonals": scale * prior.diagonals[pattern],
+    }
+
+
+def beta_draws(fitted: Fitted, rows: np.ndarray, names: np.ndarray, standard: np.ndarray) -> np.ndarray:
+    """Genes x chains x draws x conditions: for each draw, a component from its conditional, and its effects."""
+    units, shared = arguments(fitted, rows)
+    is_effect = fitted.prior.is_effect[fitted.prior.weights > 0]
+    return map_units(
+        _beta_draws,
+        units | {"standard": standard, "stream": stream_of(0, names)},
+        shared | {"is_effect": is_effect},
+    )
+
+
+def _beta_draws(gene: Tree, prior: Tree) -> jax.Array:
+    def of_draw(standard: jax.Array, chance: jax.Array) -> jax.Array:
+        effects = effects_at(
+            standard.astype(float), gene["psi2"], gene["sites"], prior["loadings"], prior["diagonals"]
+        )
+        log_likelihood = (gene["counts"] * effects.theta - jnp.exp(gene["offset"] + effects.theta)).sum(
+            axis=(1, 2)
+        )
+        shares = jax.nn.softmax(jnp.log(prior["weights"]) + effects.log_prior + log_likelihood).cumsum()
+        chosen = (shares[:-1] < chance).sum()
+        return (effects.beta[chosen] * prior["is_effect"][chosen]).astype(jnp.float32)
+
+    chances = uniform(substream(gene["stream"], 1), gene["standard"].shape[:2])
+    return jax.lax.map(
+        lambda chain: jax.lax.map(lambda draw: of_draw(*draw), chain), (gene["standard"], chances)
+    )

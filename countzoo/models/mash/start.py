@@ -1,0 +1,82 @@
+"""Each gene's baseline and random-effect variance before any effect is fitted, and the grid of scales."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from countzoo.models.mash.climb import LEAST_PSI2, Fitted, climb
+from countzoo.models.mash.expectation import Genes, Pairs, expect, fields
+from countzoo.models.mash.patterns import Prior
+from countzoo.models.nb_glm.dispersion import Profile, average_log_cpm, estimate_dispersions
+from countzoo.models.nb_glm.glm import Genes as GLMGenes
+
+_GRID_RATIO = 2.5
+_SMALLEST_SCALE = 0.05**2
+
+
+def prefit(counts: np.ndarray, offset: np.ndarray, subgroups: np.ndarray, loadings: np.ndarray) -> Fitted:
+    """The model without effects. Its variances are then replaced by ones that real effects do not inflate."""
+    totals, sizes = (values.sum(axis=1) @ subgroups.T for values in (counts, np.exp(offset)))
+    genes = Genes(
+        counts,
+        offset,
+        subgroups,
+        np.log((totals + 0.1) / (sizes + 1e-300)).clip(max=50),
+        np.full(len(counts), 0.01),
+    )
+    null, no_effects = Prior.of(counts.shape[2], [], []), np.zeros((*counts.shape[1:], loadings.shape[1]))
+    fitted = climb(genes, null, loadings, no_effects, fit_psi2=True, tolerance=1e-4, max_iterations=50)
+    genes = fitted.genes
+    psi2 = (
+        _within_conditions(genes)
+        if counts.shape[1] > 1
+        else np.minimum(genes.psi2, _among_most_conditions(genes))
+    )
+    return replace(fitted, genes=replace(genes, psi2=np.maximum(psi2, LEAST_PSI2)))
+
+
+def null_elbo(genes: Genes, *, fit_psi2: bool) -> np.ndarray:
+    """Each gene's ELBO at its best parameters without effects: the Bayes factor's denominator."""
+    null, everyone = Prior.of(genes.counts.shape[2], [], []), np.arange(len(genes.psi2))
+    best = climb(
+        genes, null, np.zeros((0, 0)), np.zeros(0), fit_psi2=fit_psi2, tolerance=1e-5, max_iterations=50
+    ).genes
+    return (
+        expect(best, null, Pairs.grid(everyone, np.zeros(1, int)), fields("elbo"))["elbo"]
+        - genes.log_factorials()
+    )
+
+
+def automatic_grid(genes: Genes) -> np.ndarray:
+    """Variances from that of a 5% change to that of the largest change in the data."""
+    largest = max(np.nanmax(np.abs(_log_ratios(genes))) ** 2, 1.0)
+    steps = np.ceil(np.log(largest / _SMALLEST_SCALE) / np.log(_GRID_RATIO))
+    return _SMALLEST_SCALE * _GRID_RATIO ** np.arange(steps + 1)
+
+
+def _log_ratios(genes: Genes) -> np.ndarray:
+    expected = np.exp(genes.offset + (genes.baseline @ genes.subgroups)[:, None])
+    return np.where(expected > 0, np.log((genes.counts + 0.5) / (expected + 0.5)), np.nan)
+
+
+def _among_most_conditions(genes: Genes) -> np.ndarray:
+    """From the half of the conditions that lie closest together, less what Poisson noise gives."""
+    ratios = np.sort(_log_ratios(genes)[:, 0], axis=1)
+    present = np.isfinite(ratios).sum(axis=1)
+    # The shortest interval that holds half of normal values is 1.35 sds long, a little less in a small sample.
+    ahead = np.minimum(np.arange(ratios.shape[1]) + (present[:, None] + 1) // 2, ratios.shape[1] - 1)
+    lengths = np.take_along_axis(ratios, ahead, axis=1) - ratios
+    usable = np.arange(ratios.shape[1]) < np.maximum(present[:, None] // 2, 1)
+    spread = np.nan_to_num(np.where(usable, lengths, np.inf).min(axis=1)) / 1.2
+    return spread**2 - 1 / (np.median(genes.counts[:, 0], axis=1) + 0.5)
+
+
+def _within_conditions(genes: Genes) -> np.ndarray:
+    """From replicates: the shared dispersions of a GLM with a mean for each condition."""
+    present = np.isfinite(genes.offset)
+    samples = present.any(axis=0)
+    design = np.eye(samples.shape[1])[np.nonzero(samples)[1]]
+    counts, seen = genes.counts[:, samples], present[:, samples]
+    log_size = np.where(seen, genes.offset[:, samples], 0)
+    profile = Profile(GLMGenes(counts, log_size, 1.0 * seen, design), average_log_cpm(counts, log_size))
+    return np.log1p(estimate_dispersions(profile, prior_df=None).shared)

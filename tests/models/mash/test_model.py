@@ -1,0 +1,225 @@
+import numpy as np
+import pandas as pd
+import pytest
+from anndata import AnnData
+from scipy import sparse
+
+import countzoo as cz
+from benchmarks.poisson_mash import score
+from countzoo.models import PoissonMash
+from countzoo.models.mash.glm_pca import glm_pca
+from countzoo.models.mash.simulate import simulate
+
+pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
+BASE = {"condition": "condition", "reference": "control", "size_factors": "depth"}
+QUICK = BASE | {"learnt_patterns": 0, "grid": [0.25, 1.0]}
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return simulate(0, 1500, 12)
+
+
+@pytest.fixture(scope="module")
+def fit(simulation):
+    return cz.fit(PoissonMash(**BASE), simulation.data)
+
+
+@pytest.fixture(scope="module")
+def small(simulation):
+    return simulation.data[:, :200].copy()
+
+
+def test_effects_and_patterns_are_recovered(simulation, fit):
+    found = score(fit.results(), simulation.truth)
+    assert found["fdr"] < 0.08
+    assert found["power"] > 0.7
+    assert fit.estimates()["trace"]["elbo"].is_monotonic_increasing
+    prior, block = (
+        fit._state.fitted.prior,
+        np.r_[0, simulation.truth[simulation.truth.iloc[:, -1] != 0].iloc[0]],
+    )
+    assert (
+        max(abs(np.corrcoef(row, block)[0, 1]) for row in prior.loadings[prior.ranks == 1, 0] if row.any())
+        > 0.99
+    )
+    strong = simulation.truth.abs().max(axis=1).to_numpy() > 1.5
+    factors = fit.results()["log10_bayes_factor"][:1500]
+    assert factors[strong].median() > 2 > 0 > factors[~strong].median()
+
+
+def test_the_closed_form_summary_is_that_of_the_draws(fit):
+    rows = fit.results(min_fold_change=1.5).set_index(["feature", "contrast"])
+    genes = rows.query("0.1 < lfsr < 0.6 and se > 0.1").index.unique("feature")[:20]
+    draws = fit.to_arviz(genes).posterior["log2_fc"].squeeze("chain").stack(row=["feature", "contrast"])
+    rows, draws = rows.loc[draws.indexes["row"]], draws.to_numpy()
+    error = 4.5 / np.sqrt(1000)
+    assert (np.abs(draws.mean(axis=0) - rows["log2_fc"]) <= error * rows["se"] + 0.005).all()
+    np.testing.assert_allclose(
+        np.minimum((draws >= 0).mean(axis=0), (draws <= 0).mean(axis=0)), rows["lfsr"], atol=error / 2
+    )
+    np.testing.assert_allclose(
+        (np.abs(draws) > np.log2(1.5)).mean(axis=0), rows["prob_exceeds"], atol=error / 2
+    )
+    assert (
+        (draws < rows["lower"].to_numpy()).mean(axis=0).max()
+        < 0.05
+        > (draws > rows["upper"].to_numpy()).mean(axis=0).max()
+    )
+    wide = rows["prob_null"] < 0.02
+    assert (draws < rows["lower"].to_numpy())[:, wide].mean() == pytest.approx(0.025, abs=0.01)
+
+
+def test_other_references_and_contrasts_need_no_refit(simulation, fit):
+    def effects(**options):
+        return fit.results(**options).pivot(index="feature", columns="contrast", values="log2_fc")
+
+    control, mean = effects(), effects(reference="mean")
+    np.testing.assert_allclose(mean.sub(mean["control"], axis=0)[control.columns], control, atol=1e-9)
+    own = effects(contrast={"gap": {"treatment02": 1, "treatment01": -1}})
+    np.testing.assert_allclose(own["gap"], control["treatment02"] - control["treatment01"], atol=1e-9)
+    alone = simulation.truth.query("treatment01 > 1.5").index
+    assert effects(reference="median").loc[alone, "control"].abs().median() < 0.01
+    assert mean.loc[alone, "control"].median() < -0.1
+
+
+@pytest.fixture(scope="module")
+def replicated():
+    return simulate(1, 2000, 6, replicates=3, noise=0.2)
+
+
+def test_replicates_find_what_sums_cannot(replicated):
+    with pytest.warns(cz.CountzooWarning, match="taken as replicates"):
+        fit = cz.fit(PoissonMash(**BASE), replicated.data)
+    with pytest.warns(cz.CountzooWarning, match="6 conditions and no replicates"):
+        summed = cz.fit(PoissonMash(**BASE, replicate="none"), replicated.data)
+    with_replicates, without = (score(each.results(), replicated.truth) for each in (fit, summed))
+    assert with_replicates["fdr"] < 0.08
+    assert with_replicates["power"] > without["power"] + 0.1
+    assert np.sqrt(fit.results()["psi2"].median()) == pytest.approx(0.2, rel=0.15)
+
+
+def test_cells_are_summed_whatever_their_order_and_number(small):
+    random = np.random.default_rng(0)
+    cells = np.vstack(
+        [random.multinomial(small.X[row], np.full(n, 1 / n)).T for row, n in enumerate([1] + [30] * 11)]
+    )
+    sheet = small.obs.iloc[[0, *np.arange(1, 12).repeat(30)]].set_axis([f"cell{n}" for n in range(331)])
+    sheet["depth"] /= np.r_[1, np.full(330, 30)]
+    data = AnnData(sparse.csr_matrix(cells), obs=sheet, var=small.var)[random.permutation(331)]
+    ours, theirs = (cz.fit(PoissonMash(**QUICK), each).results() for each in (data, small))
+    pd.testing.assert_frame_equal(ours, theirs, atol=1e-6)
+
+
+def test_subgroups_have_their_own_baselines_and_references(small):
+    data = small.copy()
+    data.obs["type"], data.obs["dose"] = np.repeat(["b", "t"], 6), list("012345") + list("543210")
+    data.X[6:] = np.random.default_rng(0).binomial(data.X[6:], np.linspace(0.1, 1, 200))
+    options = QUICK | {"condition": "dose", "reference": "0", "subgroup": "type"}
+    fit = cz.fit(PoissonMash(**options), data)
+    assert list(fit.results()["contrast"].unique()) == [f"{kind}:{dose}" for kind in "bt" for dose in "12345"]
+    baselines = fit.estimates()["genes"]
+    thinning = np.log(np.linspace(0.1, 1, 200))[data.var_names.isin(baselines.index)]
+    assert np.median(np.abs(baselines["baseline t"] - baselines["baseline b"] - thinning)) < 0.15
+    data.obs["dose"] = list("012345") + list("543216")
+    with pytest.raises(cz.InputError, match="subgroups 't' have no condition '0'"):
+        cz.fit(PoissonMash(**options), data)
+
+
+def test_zero_genes_missing_counts_and_singular_covariances(small):
+    data = small.copy()
+    data.X[:, 0] = 0
+    conditions = list(data.obs["condition"])
+    ones = pd.DataFrame(np.outer(*[np.arange(12) > 7] * 2) * 1.0, conditions, conditions).iloc[::-1]
+    missing = pd.DataFrame({"feature": ["gene00002"], "condition": ["treatment05"]})
+    model = PoissonMash(**QUICK, covariances={"block": ones}, missing=missing)
+    fit = cz.fit(model, data)
+    assert set(fit.results().query("feature == 'gene00001'")["status"]) == {"filtered"}
+    assert fit.estimates()["weights"].loc["block", "weight"].sum() > 0.01
+    data.X[5, 1] = 10**6
+    pd.testing.assert_frame_equal(cz.fit(model, data).results(), fit.results())
+
+
+def test_given_loadings_take_unwanted_variation_out(small, simulation):
+    random, data = np.random.default_rng(2), small.copy()
+    loadings, effects = random.normal(size=(200, 1)), random.normal(0, 0.3, 12)
+    keep = np.exp(np.outer(effects, loadings))
+    data.X = random.binomial(data.X, keep / keep.max(axis=0))
+    fit = cz.fit(PoissonMash(**QUICK, unwanted_loadings=pd.DataFrame(loadings, data.var_names, ["f"])), data)
+    found = fit.estimates()["samples"]["unwanted_1"]
+    np.testing.assert_allclose(found - found.mean(), effects - effects.mean(), atol=0.06)
+    assert fit.estimates()["trace"]["elbo"].is_monotonic_increasing
+
+
+def test_glm_pca_finds_the_cells_variation_and_not_the_conditions():
+    random = np.random.default_rng(3)
+    condition, loadings = random.integers(4, size=800), random.normal(0, 0.4, (300, 2))
+    log_mean = random.normal(0, 1, (4, 300))[condition] + random.normal(size=(800, 2)) @ loadings.T
+    found = glm_pca(
+        sparse.csr_array(random.poisson(np.exp(log_mean) * random.gamma(5, 0.2, log_mean.shape))),
+        condition,
+        2,
+    )
+    # A cell's total takes what all its genes have in common.
+    basis = np.column_stack([found, np.ones(300)])
+    assert (np.linalg.lstsq(basis, loadings)[1] < 0.05 * (loadings**2).sum(axis=0)).all()
+
+
+def test_goodness_of_fit_flags_a_gene_that_the_model_cannot_make(simulation):
+    data = simulation.data[:, :300].copy()
+    model = PoissonMash(**QUICK, goodness_of_fit=39)
+    fit = cz.fit(model, data)
+    p_values = fit.results().query("contrast == 'treatment01' and status == 'ok'")["goodness_of_fit"]
+    # Each gene's own parameters are fitted to its counts, which makes the test cautious.
+    assert (p_values <= 0.05).mean() < 0.08
+    data.X[:, 0] = np.where(
+        np.arange(12) == 3,
+        5000,
+        5000 * data.obs["depth"] / data.obs["depth"].iloc[3] * np.where(np.arange(12) == 7, 30, 1),
+    )
+    assert cz.fit(model, data).results()["goodness_of_fit"][0] <= 0.05
+
+
+@pytest.mark.parametrize("backend", ["nuts", pytest.param("svi", marks=pytest.mark.slow)])
+def test_samplers_agree_with_the_variational_posterior(small, simulation, backend):
+    genes = list(simulation.truth[:200].abs().max(axis=1).nlargest(12).index) + list(small.var_names[:4])
+    fit = cz.fit(PoissonMash(**QUICK, genes=genes), small, backend, num_samples=250)
+    rows = fit.results().query("status != 'filtered'")
+    assert set(rows["feature"]) == set(genes)
+    assert set(rows["status"]) == {"ok"}
+    assert (
+        np.abs(rows["log2_fc"] - rows["variational_log2_fc"]) < 0.25 * rows["variational_se"] + 0.01
+    ).all()
+    np.testing.assert_allclose(rows["lfsr"], rows["variational_lfsr"], atol=0.08)
+    assert fit.to_arviz(genes[0]).posterior["beta"].sizes["condition"] == 12
+
+
+def test_a_stored_fit_answers_new_questions(fit, tmp_path):
+    fit.save(tmp_path / "fit")
+    loaded = cz.load(tmp_path / "fit")
+    pd.testing.assert_frame_equal(
+        loaded.results(reference="treatment03"), fit.results(reference="treatment03")
+    )
+
+
+def test_an_unfinished_fit_gives_no_numbers(small):
+    with pytest.warns(cz.CountzooWarning, match="still rising"):
+        rows = cz.fit(PoissonMash(**QUICK, max_iterations=1), small).results()
+    assert set(rows["status"]) == {"not_converged"}
+    assert rows["log2_fc"].isna().all()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"reference": "contrl"}, "Did you mean 'control'"),
+        ({"contrast": {"up": {"control": 1}}}, "sum to zero"),
+        ({"genes": ["gene1"]}, "'gene1'"),
+        ({"unwanted_factors": 2}, "needs cell-level counts"),
+        ({"size_factors": "dept"}, "Did you mean 'depth'"),
+        ({"covariances": {"odd": pd.DataFrame([[1]], ["a"], ["a"])}}, "'odd'.*needs a row and a column"),
+    ],
+)
+def test_bad_options_say_what_to_do(small, options, message):
+    with pytest.raises(cz.InputError, match=message):
+        cz.fit(PoissonMash(**QUICK | options), small)

@@ -78,7 +78,7 @@ def approximate(pair: Tree, subgroups: Array) -> Tree:
         sites = sites_at(centre, log_rate)
         found = condition_on(sites, psi2, loadings, own)
         step = offset + found.mean + found.variance / 2 - log_rate
-        change = ((sites.precision + present * 0.1) * step**2).sum()
+        change = ((sites.precision + present) * step**2).sum()
         # With few counts and a wide prior, the rates and the variances can chase each other.
         damping = jnp.where(change < previous / 2, damping, jnp.maximum(0.7 * damping, 0.2))
         share = damping * 3 / jnp.maximum(jnp.abs(step), 3)

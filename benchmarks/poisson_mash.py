@@ -1,6 +1,6 @@
 """Poisson mash: accuracy on real cells with known effects, and time beside the R package's.
 
-python -m benchmarks.poisson_mash ../shared accuracy | reference | cd4
+python -m benchmarks.poisson_mash ../shared accuracy | edger | replicates | variational | reference | cd4
 """
 
 import argparse
@@ -15,6 +15,7 @@ from anndata import AnnData
 
 import countzoo as cz
 from benchmarks.measure import countzoo_run, measure, print_costs
+from countzoo.models.mash.simulate import simulate
 
 CASES = ("neutrophils", "neutrophils_ruv", "sim", "sim_ruv", "sim_800")
 
@@ -68,6 +69,46 @@ def accuracy(shared: Path) -> None:
         print(name, pd.Series(score(cz.fit(model, data).results(), truth)).round(3).to_dict(), flush=True)
 
 
+def edger(shared: Path) -> None:
+    with tempfile.NamedTemporaryFile(suffix=".csv") as table:
+        measure(
+            ["Rscript", Path(__file__).parent / "peers/edger_mash.R", shared / "data/mash_sim", table.name]
+        )
+        print(
+            "edgeR",
+            pd.Series(score(pd.read_csv(table.name), simulated_truth(shared), "fdr")).round(3).to_dict(),
+        )
+
+
+def replicates(shared: Path) -> None:
+    """Five simulations of 6 conditions in 3 replicates, each with a random effect of sd about 0.2."""
+    for replicate in ("auto", "none"):
+        model = cz.models.PoissonMash(condition="condition", reference="control", replicate=replicate)
+        made = [simulate(seed, 2000, 6, replicates=3, noise=0.2) for seed in range(10, 15)]
+        scores = pd.DataFrame([score(cz.fit(model, each.data).results(), each.truth) for each in made])
+        print(
+            f"replicate = {replicate}",
+            scores.mean().round(3).to_dict(),
+            f"largest FDR {scores['fdr'].max():.3f}",
+        )
+
+
+def variational(shared: Path) -> None:
+    """The approximation's error, by NUTS on every fifth gene of the neutrophil case."""
+    folder = shared / "reference/poisson_mash/neutrophils"
+    data = summed(folder)
+    rows = cz.fit(
+        cz.models.PoissonMash(**equal_settings(folder), genes=list(data.var_names[::5])), data, "nuts"
+    ).results()
+    print(rows["status"].value_counts().to_dict())
+    errors = {
+        "mean, in sds": (rows["variational_log2_fc"] - rows["log2_fc"]) / rows["se"],
+        "sd, relative": rows["variational_se"] / rows["se"] - 1,
+        "lfsr": rows["variational_lfsr"] - rows["lfsr"],
+    }
+    print(pd.DataFrame(errors).abs().quantile([0.5, 0.95, 1]).round(3))
+
+
 def reference(shared: Path) -> None:
     print(
         "| Case | ELBO gain | CPU s | Package | Ratio | Whole pipeline | Package | Ratio |\n"
@@ -111,7 +152,7 @@ def cd4(shared: Path) -> None:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (accuracy, reference, cd4)}
+    jobs = {job.__name__: job for job in (accuracy, edger, replicates, variational, reference, cd4)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path)
     parser.add_argument("job", choices=jobs)

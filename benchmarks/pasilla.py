@@ -77,12 +77,10 @@ def bayesian(work: Path) -> None:
     print(
         f"\nnuts: {nuts['status'].value_counts().to_dict()}, reruns {nuts['reruns'].value_counts().to_dict()}"
     )
-    print(
-        f"R-hat below 1.02 and bulk ESS above 400: {((nuts['r_hat'] < 1.02) & (nuts['ess_bulk'] > 400)).mean():.2%}"
-    )
-    print(
-        f"svi means within 0.25 sd of nuts: {((svi['log2_fc'] - nuts['log2_fc']).abs() < nuts['se'] / 4).mean():.2%}"
-    )
+    mixed = (nuts["r_hat"] < 1.02) & (nuts["ess_bulk"] > 400)
+    close = (svi["log2_fc"] - nuts["log2_fc"]).abs() < nuts["se"] / 4
+    print(f"R-hat below 1.02 and bulk ESS above 400: {mixed.mean():.2%}")
+    print(f"svi: {svi['status'].value_counts().to_dict()}; means within 0.25 sd of nuts: {close.mean():.2%}")
     print(f"Calls at 0.05: nuts {(nuts['fdr'] <= 0.05).sum()}, svi {(svi['fdr'] <= 0.05).sum()}")
 
 

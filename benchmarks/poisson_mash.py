@@ -21,7 +21,7 @@ CASES = ("neutrophils", "neutrophils_ruv", "sim", "sim_ruv", "sim_800")
 
 
 def score(results: pd.DataFrame, truth: pd.DataFrame, level_column: str = "lfsr") -> dict[str, float]:
-    """At 0.05, against log2 truths of genes x conditions. A call with the wrong sign is false. RMSE is in natural logs."""
+    """At 0.05, against log2 truths. A call with the wrong sign is false. RMSE is in natural logs."""
     effects, levels = (
         results.pivot(index="feature", columns="contrast", values=name) for name in ("log2_fc", level_column)
     )

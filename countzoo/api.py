@@ -34,7 +34,8 @@ def fit(
     """
     if not isinstance(model, Model) or not isinstance(data, AnnData):
         raise InputError(
-            f"fit takes a model and an AnnData, and was given {type(model).__name__} and {type(data).__name__}. "
+            f"fit takes a model and an AnnData, and was given {type(model).__name__} and "
+            f"{type(data).__name__}. "
             "Write cz.fit(cz.models.NBGLM(design=...), cz.read(counts, samples=...))."
         )
     method = choose_backend(model, backend, options)

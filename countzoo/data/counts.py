@@ -105,7 +105,8 @@ def numeric_column(samples: pd.DataFrame, name: str, *, positive: bool = False) 
     bad = ~np.isfinite(values) | (positive & (values <= 0)) | (column.dtype.kind == "b")
     if bad.any():
         raise InputError(
-            f"The column {name!r} must hold {'positive ' * positive}numbers, but has {listed(column[bad].unique(), 3)} "
-            f"for the samples {listed(samples.index[bad])}. Correct the values, or remove those samples."
+            f"The column {name!r} must hold {'positive ' * positive}numbers, but has "
+            f"{listed(column[bad].unique(), 3)} for the samples {listed(samples.index[bad])}. "
+            "Correct the values, or remove those samples."
         )
     return values

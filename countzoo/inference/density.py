@@ -95,7 +95,7 @@ class Density:
 
     def _starting_value(self, site: dict[str, Any], given: Sites, start: Sites) -> jax.Array | None:
         """Also notes a continuous site's unconstrained value in `start`."""
-        name, distribution = site["name"], site.get("fn")
+        name = site["name"]
         if site["type"] == "param":
             raise InputError(
                 f"Site {name!r} is a numpyro.param, which would stay at its initial value. "
@@ -103,6 +103,7 @@ class Density:
             )
         if site["type"] != "sample" or site["is_observed"]:
             return None
+        distribution = site["fn"]
         shape = distribution.shape(site["kwargs"]["sample_shape"])
         if not distribution.support.is_discrete:
             transform = biject_to(distribution.support)

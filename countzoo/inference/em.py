@@ -34,9 +34,7 @@ class EM(PointBackend):
                 getattr(self, key) != EM.model_fields[key].default
                 for key in ("tolerance", "max_iterations", "accelerate")
             ):
-                warn(
-                    "This model's EM runs over all units at once and takes the model's options, not the backend's."
-                )
+                warn("This model's EM runs over all units at once: set the model's options, not em's.")
             return problem.variational.posterior()
         units, shared = kernel_inputs(
             problem,

@@ -31,7 +31,7 @@ class Sampler(DeclarationBackend):
 
     @abstractmethod
     def _sample(self, units: Tree, shared: Tree, attempt: int) -> Tree:
-        """Run the chains from `units["chains"]`, 3 ** attempt times as long as asked, and `_diagnose` them."""
+        """Run from `units["chains"]`, 3 ** attempt times as long as asked, and `_diagnose` the draws."""
 
     def fit(self, problem: Problem) -> Posterior:
         self._require_memory(problem, len(problem.names) * self.num_chains * self.num_samples)

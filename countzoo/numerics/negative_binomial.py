@@ -70,7 +70,7 @@ def _half_deviance(y: jax.Array, log_mean: Any, size: Any) -> jax.Array:
 
 @_half_deviance.defjvp
 def _half_deviance_jvp(primals: tuple, tangents: tuple) -> tuple[jax.Array, jax.Array]:
-    # Derivatives are by hand here and in `stirling_error`: the automatic ones make programs several times larger.
+    # Derivatives are by hand here and in `stirling_error`: automatic ones make far larger programs.
     (y, log_mean, size), (_, d_log_mean, d_size) = primals, tangents
     mu = jnp.exp(log_mean)
     by_log_mean = (mu - y) / (1 + mu / size)

@@ -6,6 +6,7 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import jax
 from jax.experimental.compilation_cache import compilation_cache
@@ -20,9 +21,9 @@ def double_precision() -> Iterator[None]:
 
 
 @functools.cache
-def compiler_options() -> dict[str, str | int | bool]:
+def compiler_options() -> dict[str, Any]:
     """XLA settings that suit many small arrays, or none if this XLA does not know them."""
-    options: dict[str, str | int | bool] = {
+    options: dict[str, Any] = {
         # The library that XLA calls for reductions is several times slower than its own loops on short axes.
         "xla_cpu_experimental_ynn_fusion_type": "",
         "xla_cpu_prefer_vector_width": 512,

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc
 
 from countzoo.models.glm_eiv.response import Response
 from countzoo.models.glm_eiv.status import contradiction, statuses
@@ -11,7 +11,8 @@ from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.numerics.chunks import Tree, map_units
 from countzoo.protocol import OK, ZERO_GROUP, Arrays, Posterior, Problem
-from countzoo.results.table import LOG2, normal_effect, sampled_effect
+from countzoo.results.effects import signed_effect
+from countzoo.results.table import LOG2, normal_effect
 
 _FEWEST_READS = 1e-3
 _ATTENUATIONS = ("attenuation", "best_cutoff", "best_attenuation")
@@ -64,7 +65,9 @@ def summarise_pairs(
         estimates = _classical(values["gene_coef"][:, -1], errors["gene_coef"][:, -1], silenced, found)
         status = np.where(silenced & (status == OK), ZERO_GROUP, status)
     else:
-        estimates = _bayesian(posterior.draws["gene_coef"][..., -1].reshape(len(status), -1).astype(float))
+        estimates = signed_effect(
+            posterior.draws["gene_coef"][..., -1].reshape(len(status), -1).astype(float)
+        )
     estimates |= {"status": status, "pi": values["pi"], "pi_se": errors["pi"]}
     estimates |= {name: found[name] for name in ("threshold_log2_fc", "threshold_se", *_ATTENUATIONS)}
     return estimates, {name: found[name] for name in ("log_likelihood", "guide_gain")}
@@ -102,13 +105,3 @@ def _classical(effect: np.ndarray, error: np.ndarray, silenced: np.ndarray, foun
     columns = normal_effect(np.where(silenced, half_a_read, effect), np.where(silenced, np.sqrt(2), error))
     columns["lower"][silenced] = -np.inf
     return columns | {"p_value": chdtrc(1, statistic)}
-
-
-def _bayesian(draws: np.ndarray) -> Arrays:
-    """With priors this weak, twice the smaller tail behaves as a p-value does."""
-    columns, count = sampled_effect(draws), draws.shape[1]
-    lfsr = np.minimum((draws >= 0).mean(axis=1), (draws <= 0).mean(axis=1))
-    # Tails thinner than the draws can show are taken from the normal approximation.
-    normal = ndtr(-np.abs(columns["log2_fc"] / columns["se"]))
-    lfsr = np.where(lfsr * count < 5, np.minimum(normal, 5 / count), lfsr)
-    return columns | {"lfsr": lfsr, "tail": lfsr}

@@ -44,7 +44,7 @@ def climb(
     tolerance: float,
     max_iterations: int,
 ) -> Fitted:
-    """Until an iteration gains less than `tolerance` per gene. `genes.offset` includes the unwanted effects."""
+    """Until an iteration gains less than `tolerance` per gene. The offsets include the unwanted effects."""
     genes, prior, pairs = _screen(genes, prior)
     keep = fields(*_STEPS, *(("pull", "information") if loadings.size else ()))
     found, reach = expect(genes, prior, pairs, keep, label="Fitting the prior"), np.ones(len(genes.psi2))
@@ -63,8 +63,8 @@ def climb(
             moving = min(gain, promised) > tolerance * len(reach) / 10
 
         elbo, zeta = pairs.weigh(found["elbo"], prior.weights)
-        trial, promised = _gene_steps(genes, pairs, found, zeta, reach, fit_psi2)
-        restless = promised > _GENE_SETTLED
+        trial, prospects = _gene_steps(genes, pairs, found, zeta, reach, fit_psi2)
+        restless = prospects > _GENE_SETTLED
         if restless.any():
             rows = np.flatnonzero(restless[pairs.gene])
             tried = expect(trial, prior, pairs[rows], keep, label="Fitting genes")

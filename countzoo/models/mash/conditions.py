@@ -1,4 +1,4 @@
-"""Cells or samples summed into a table of genes x replicates x conditions, and the contrasts between those."""
+"""Cells or samples summed into genes x replicates x conditions, and the contrasts between those."""
 
 from dataclasses import dataclass
 
@@ -56,7 +56,8 @@ def lay_out(
     most = keys.value_counts().max()
     if replicate == "auto" and 1 < most <= _MOST_REPLICATES:
         warn(
-            f'The samples of a condition, at most {most}, are taken as replicates. To sum them, set replicate = "none".'
+            f"The samples of a condition, at most {most}, are taken as replicates. "
+            'To sum them, set replicate = "none".'
         )
         keys["replicate"] = ids
     else:
@@ -107,7 +108,8 @@ def contrast_weights(
     if not controls.any(axis=1).all():
         lacking = pd.unique(layout.subgroup[~controls.any(axis=1)])
         raise InputError(
-            f"The subgroups {listed(lacking)} have no condition {reference!r} to compare with. Check the labels."
+            f"The subgroups {listed(lacking)} have no condition {reference!r} to compare with. "
+            "Check the labels."
         )
     tested = layout.levels != reference
     return layout.conditions[tested], (identity - controls)[tested]
@@ -120,6 +122,7 @@ def _row(name: str, weights: dict[str, float], layout: Layout) -> np.ndarray:
     row = np.array([weights.get(condition, 0.0) for condition in layout.conditions])
     if not row.any() or np.abs(layout.subgroups @ row).max() > 1e-6 * np.abs(row).max():
         raise InputError(
-            f"The weights of the contrast {name!r} must sum to zero, within each subgroup, and not all be zero."
+            f"The weights of the contrast {name!r} must sum to zero, within each subgroup, "
+            "and not all be zero."
         )
     return row

@@ -4,9 +4,11 @@
     beta = loadings[component]' v + sqrt(diagonal[component]) e
     component ~ Categorical(weights),   v, e, eta ~ Normal(0, I)
 
-The offset holds the size, the gene's baseline and unwanted variation. No sampler could move between components
-in terms of v, e and eta, whose posteriors differ so much. So they are written as each component's variational
-mean plus its spread times one shared `standard` vector: an exact change of variables, with its Jacobian.
+The offset holds the size, the gene's baseline and unwanted variation.
+
+No sampler could move between components in terms of v, e and eta, whose posteriors differ so much. So they
+are written as each component's variational mean plus its spread times one shared `standard` vector: an exact
+change of variables, with its Jacobian.
 """
 
 from typing import NamedTuple

@@ -50,7 +50,7 @@ class Pairs:
     def firsts(self) -> np.ndarray:
         return np.flatnonzero(np.diff(self.gene, prepend=-1))
 
-    def total(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    def total(self, values: np.ndarray, weights: np.ndarray | float) -> np.ndarray:
         """Each listed gene's weighted sum over its pairs."""
         return np.add.reduceat((values.T * weights).T, self.firsts)
 
@@ -97,7 +97,7 @@ def expect(
     baseline: np.ndarray | None = None,
     label: str | None = None,
 ) -> Tree:
-    """What `keep` takes from the output of `approximate`, for each pair. `baseline` gives each pair its own."""
+    """What `keep` takes from `approximate`, for each pair. `baseline` gives each pair its own."""
     pattern, ranks, widest = prior.pattern[pairs.component], prior.ranks, prior.loadings.shape[1]
     classes = np.array([rank for rank in _RANKS if rank < widest] + [widest])
     class_of = classes[np.searchsorted(classes, ranks)][pattern]
@@ -106,7 +106,7 @@ def expect(
         if not len(rows := np.flatnonzero(class_of == rank)):
             continue
         gene, scale = pairs.gene[rows], prior.scale[pairs.component[rows]]
-        units = {
+        units: dict[str, Any] = {
             name: _Gathered(getattr(genes, name), gene) for name in ("counts", "offset", "baseline", "psi2")
         }
         units |= {
@@ -116,7 +116,7 @@ def expect(
         } | ({} if baseline is None else {"baseline": baseline[rows]})
 
         def finish(block: Tree, rank: int = rank) -> Tree:
-            return keep(_Lazy(block, widest - rank))
+            return keep(_Block(block, widest - rank))
 
         found = map_units(approximate, units, genes.subgroups, reduce=finish, label=label)
         if results is None:
@@ -125,7 +125,7 @@ def expect(
     return results
 
 
-class _Lazy(dict):
+class _Block(dict):
     """A block of `approximate`, with the fields of its normal beside the others and filled up to one rank."""
 
     def __init__(self, block: Tree, missing_rank: int) -> None:

@@ -1,9 +1,10 @@
 """One gene's normal approximation under one component of the prior, in time linear in the conditions.
 
-    theta = beta + eta,   beta = loadings' v + diagonal^(1/2) e,   eta ~ Normal(0, psi2),   v, e ~ Normal(0, I)
+    theta = beta + eta,   beta = loadings' v + diagonal^(1/2) e
+    eta ~ Normal(0, psi2),   v, e ~ Normal(0, I)
 
 The best normal approximation replaces each count's likelihood by a normal *site* in theta, with precision
-a = E exp(offset + theta). Given the sites, eta, e and v are integrated out in turn, and only v needs a matrix.
+a = E exp(offset + theta). Given the sites, eta, e and v are integrated out in turn; only v needs a matrix.
 Counts are replicates x conditions; an offset of -inf marks a place without a count.
 """
 
@@ -108,7 +109,7 @@ def approximate(pair: Tree, subgroups: Array) -> Tree:
         "elbo": (counts * (offset + found.mean) - rate).sum() - divergence,
         "settled": change <= _SETTLED,
         "sites": sites,
-        "normal": found._replace(mean=None, variance=None),
+        "normal": found,
         "own_variance": own * found.kept,
         "pull": pull,
         "information": information,

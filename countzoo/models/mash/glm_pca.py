@@ -1,6 +1,6 @@
 """Loadings of unwanted variation, from the cells: negative binomial GLM-PCA with condition as a covariate.
 
-counts[cell, gene] ~ NB(total[cell] exp(level[condition, gene] + factors[cell] . loadings[gene]), dispersion[gene])
+For cell c and gene g, the mean is total[c] level[condition[c], g] exp(factors[c]' loadings[g]).
 """
 
 from typing import Any
@@ -18,7 +18,7 @@ _SETTLED = 1e-3
 
 
 def glm_pca(matrix: Any, condition: np.ndarray, number: int) -> np.ndarray:
-    """Genes x `number` loadings, from cells x genes. Of many cells, evenly spaced ones of each condition serve."""
+    """Genes x `number` loadings, from cells x genes. Of many cells, evenly spaced ones serve."""
     matrix = sparse.csr_array(matrix, dtype=np.float32)
     cells = np.argsort(condition, kind="stable")
     cells = cells[matrix.sum(axis=1)[cells] > 0]
@@ -26,8 +26,8 @@ def glm_pca(matrix: Any, condition: np.ndarray, number: int) -> np.ndarray:
     matrix, condition = matrix[cells].T.tocsr(), np.unique(condition[cells], return_inverse=True)[1]
     if min(len(cells) - condition.max() - 1, matrix.shape[0]) < 5 * number:
         raise InputError(
-            f"unwanted_factors = {number} needs cell-level counts, with at least {5 * number} more cells than "
-            "conditions. For summed counts, give `unwanted_loadings`."
+            f"unwanted_factors = {number} needs cell-level counts, with at least {5 * number} more "
+            "cells than conditions. For summed counts, give `unwanted_loadings`."
         )
     totals, member = matrix.sum(axis=0), np.eye(condition.max() + 1, dtype=np.float32)[condition]
     level = (matrix @ member + 0.1) / (totals @ member)
@@ -37,6 +37,11 @@ def glm_pca(matrix: Any, condition: np.ndarray, number: int) -> np.ndarray:
     )
     dispersion, step = np.full((len(level), 1), 0.5, np.float32), max(1, _VALUES_AT_ONCE // len(cells))
 
+    def working(rows: slice, counts: np.ndarray) -> tuple[np.ndarray, ...]:
+        mean = level[rows][:, condition] * totals * np.exp((loadings[rows] @ factors.T).clip(-10, 10))
+        weight = mean / (1 + dispersion[rows] * mean)
+        return mean, weight, (counts / mean - 1) * weight
+
     for _ in range(_MOST_ITERATIONS):
         slope, information, before = (
             np.zeros_like(factors),
@@ -45,15 +50,9 @@ def glm_pca(matrix: Any, condition: np.ndarray, number: int) -> np.ndarray:
         )
         for rows in (slice(first, first + step) for first in range(0, len(level), step)):
             counts = matrix[rows].toarray()
-
-            def working(rows: slice = rows, counts: np.ndarray = counts) -> tuple[np.ndarray, ...]:
-                mean = level[rows][:, condition] * totals * np.exp((loadings[rows] @ factors.T).clip(-10, 10))
-                weight = mean / (1 + dispersion[rows] * mean)
-                return mean, weight, (counts / mean - 1) * weight
-
-            _, weight, score = working()
+            _, weight, score = working(rows, counts)
             loadings[rows] += _scoring_step(score @ factors, weight @ _products(factors), loadings[rows])
-            mean, weight, score = working()
+            mean, weight, score = working(rows, counts)
             level[rows] *= np.exp(((score @ member) / (weight @ member + 0.1)).clip(-1, 1))
             excess = ((counts - mean) ** 2 - mean).sum(axis=1, keepdims=True) / (mean**2).sum(
                 axis=1, keepdims=True
@@ -67,7 +66,8 @@ def glm_pca(matrix: Any, condition: np.ndarray, number: int) -> np.ndarray:
             break
     else:
         warn(
-            f"The loadings of unwanted variation were still moving after {_MOST_ITERATIONS} iterations. Try fewer factors."
+            f"The loadings of unwanted variation were still moving after {_MOST_ITERATIONS} iterations. "
+            "Try fewer factors."
         )
     return np.linalg.svd(loadings.astype(float), full_matrices=False)[0] * np.sqrt(len(loadings))
 

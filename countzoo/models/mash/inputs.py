@@ -34,7 +34,8 @@ def read_inputs(options: Options, data: AnnData) -> Inputs:
     tested = (totals >= options.min_total) & (totals > 0)
     if not tested.any():
         raise InputError(
-            f"No gene has a total count of {max(options.min_total, 1):g} or more. Check the counts, or lower min_total."
+            f"No gene has a total count of {max(options.min_total, 1):g} or more. "
+            "Check the counts, or lower min_total."
         )
 
     sheet = pd.DataFrame(index=layout.samples)

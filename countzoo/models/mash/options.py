@@ -17,7 +17,7 @@ class Options(Settings):
     contrast: dict[str, dict[str, float]] | None = Field(None, examples=[{"a vs b": {"a": 1, "b": -1}}])
     """Instead of a reference: named contrasts, each with weights by condition that sum to zero."""
     size_factors: str = "tmm"
-    """A method for the summed counts ("tmm", "median_of_ratios", "total"), or a sample column, which is summed."""
+    """A method for the summed counts ("tmm", "median_of_ratios", "total"), or a sample column to sum."""
     replicate: str = "auto"
     """The sample column that tells a condition's replicates apart, or "none". With "auto", samples are
     replicates if no condition has more than 20, and otherwise cells."""

@@ -72,7 +72,7 @@ class Prior:
 
 
 def canonical_patterns(conditions: np.ndarray, *, independent: bool) -> list[Pattern]:
-    """An effect in one condition alone; and, where replicates tell them from noise, unrelated effects in all."""
+    """An effect in one condition alone; and, if replicates tell them from noise, unrelated ones in all."""
     size = len(conditions)
     alone = [
         Pattern(f"only {name}", row[None], np.zeros(size))
@@ -97,7 +97,7 @@ def from_covariance(name: str, covariance: np.ndarray) -> Pattern:
 
 
 def read_patterns(source: Path | dict[str, pd.DataFrame], conditions: np.ndarray) -> list[Pattern]:
-    """A file has the matrices one below the other: a first column with their names, then one per condition."""
+    """A file has the matrices one below the other: a column with their names, then one per condition."""
     if isinstance(source, dict):
         tables = {name: table.rename(index=str, columns=str) for name, table in source.items()}
     else:
@@ -111,7 +111,8 @@ def read_patterns(source: Path | dict[str, pd.DataFrame], conditions: np.ndarray
         where = f"The covariance {name!r} in {describe(source, 'covariances')}"
         if sorted(table.columns) != sorted(conditions) or set(table.index) != set(conditions):
             raise InputError(
-                f"{where} needs a row and a column for each of {listed(conditions)}, and has the columns {listed(table.columns)} and {len(table)} rows."
+                f"{where} needs a row and a column for each of {listed(conditions)}, and has the "
+                f"columns {listed(table.columns)} and {len(table)} rows."
             )
         matrix = table.loc[conditions, conditions].apply(pd.to_numeric, errors="coerce").to_numpy(float)
         if not np.isfinite(matrix).all():

@@ -46,10 +46,11 @@ def mixtures(fitted: Fitted, rows: np.ndarray) -> Iterator[Mixtures]:
         kept = ~(zeta < _NEGLIGIBLE)
         pairs, zeta = pairs[kept], np.nan_to_num(zeta[kept], nan=1)
         real = fitted.prior.is_effect[pairs.component]
-        moments = ((found[name][kept].T * real).T for name in ("beta_mean", "beta_spread", "own_variance"))
-        yield Mixtures(
-            pairs, zeta / pairs.spread(pairs.total(zeta, 1)), *moments, elbo - constant[genes], settled
+        mean, spread, own = (
+            (found[name][kept].T * real).T for name in ("beta_mean", "beta_spread", "own_variance")
         )
+        zeta /= pairs.spread(pairs.total(zeta, 1))
+        yield Mixtures(pairs, zeta, mean, spread, own, elbo - constant[genes], settled)
 
 
 def linear_summary(batch: Mixtures, weights: np.ndarray, margin: float) -> Arrays:

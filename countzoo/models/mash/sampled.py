@@ -56,7 +56,7 @@ def arguments(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:
 
 
 def beta_draws(fitted: Fitted, rows: np.ndarray, names: np.ndarray, standard: np.ndarray) -> np.ndarray:
-    """Genes x chains x draws x conditions: for each draw, a component from its conditional, and its effects."""
+    """Genes x chains x draws x conditions: the effects of a component drawn from its conditional."""
     units, shared = arguments(fitted, rows)
     is_effect = fitted.prior.is_effect[fitted.prior.weights > 0]
     return map_units(

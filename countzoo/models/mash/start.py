@@ -63,7 +63,7 @@ def _among_most_conditions(genes: Genes) -> np.ndarray:
     """From the half of the conditions that lie closest together, less what Poisson noise gives."""
     ratios = np.sort(_log_ratios(genes)[:, 0], axis=1)
     present = np.isfinite(ratios).sum(axis=1)
-    # The shortest interval that holds half of normal values is 1.35 sds long, a little less in a small sample.
+    # The shortest interval that holds half of normal values is 1.35 sds long; less in a small sample.
     ahead = np.minimum(np.arange(ratios.shape[1]) + (present[:, None] + 1) // 2, ratios.shape[1] - 1)
     lengths = np.take_along_axis(ratios, ahead, axis=1) - ratios
     usable = np.arange(ratios.shape[1]) < np.maximum(present[:, None] // 2, 1)

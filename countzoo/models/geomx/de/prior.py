@@ -72,7 +72,7 @@ def coef_precision(model: TwoStepModel, signal: Signal, design: Design, *, learn
 
 
 def higher_modes(problem: Problem, wide_share: float) -> Arrays:
-    """Under heavy tails a target can have a mode for each width. Its fit starts from the higher of the two."""
+    """Under heavy tails a target can have a mode for each width. Its fit starts from the higher."""
     precision = problem.shared["precision"]
     of_mean = np.outer(precision[0], precision[0]) / precision[0, 0]
     widened = problem.shared | {"precision": of_mean + (precision - of_mean) / WIDENING**2}

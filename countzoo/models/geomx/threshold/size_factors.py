@@ -95,7 +95,7 @@ def _maximise(genes: Tree, shared: Tree) -> Tree:
         ).log_prob(y)
 
     def profile(gene: Tree, log_size: Array, log_ratio: Array) -> Tree:
-        """The gene's least misfit, and each count's derivatives there by (own, its log size, the log ratio)."""
+        """The gene's least misfit, and each count's derivatives there by own, log size and log ratio."""
 
         def potential(own: Array) -> Array:
             prior = (own[0] / (FLAT * LEVEL_SD)) ** 2 / 2 - log_dispersion_prior(FLAT).log_prob(own[1])

@@ -77,7 +77,7 @@ class Problem:
     variational: Variational | None = None
     """Where the shared stage is itself an EM over all units: its last E step, which `em` then reports."""
     keeps_covariance: bool = True
-    """If not, a `Mode` has only standard errors, as roots of one column, so that large units fit in memory."""
+    """If not, a `Mode` has only standard errors, as roots of one column, so large units fit in memory."""
 
 
 @dataclass(frozen=True)

@@ -92,8 +92,8 @@ def describe_run(fit: Fit, out: Path, *, report: bool) -> str:
     for row in calls.head(_CONTRASTS_PRINTED).itertuples():
         directions = f" ({row.up:,} up, {row.down:,} down)" if row.up or row.down else ""
         lines.append(f"  {row.Index}: {row.called:,} of {row.tested:,} called at FDR {FDR_LEVEL}{directions}")
-    if len(calls) > _CONTRASTS_PRINTED:
-        lines.append(f"  and {len(calls) - _CONTRASTS_PRINTED:,} more contrasts")
+    if (more := len(calls) - _CONTRASTS_PRINTED) > 0:
+        lines.append(f"  and {more:,} more contrast{'s' * (more > 1)}")
     lines.append(f"Results: {out / _RESULTS}")
     if report:
         lines.append(f"Report:  {out / _REPORT}")

@@ -92,14 +92,17 @@ def lay_out(
 
 
 def contrast_weights(
-    layout: Layout, reference: str, contrast: dict[str, dict[str, float]] | None
+    layout: Layout, reference: str | None, contrast: dict[str, dict[str, float]] | None
 ) -> tuple[np.ndarray, np.ndarray | None]:
     """Names, and weights as contrasts x conditions; None for the median, which is not linear."""
     identity, same = np.eye(len(layout.conditions)), layout.subgroup[:, None] == layout.subgroup
     if contrast:
+        if reference:
+            raise InputError("Give a reference or a contrast; not both.")
         return np.array(list(contrast)), np.array(
             [_row(name, weights, layout) for name, weights in contrast.items()]
         )
+    reference = reference or "median"
     if reference not in layout.levels:
         if reference not in ("mean", "median"):
             raise unknown("reference", reference, [*pd.unique(layout.levels), "median", "mean"])

@@ -17,8 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpyro
 from jax import Array
-from numpyro.distributions import Categorical, Normal, Poisson
+from numpyro.distributions import Categorical, Normal, Poisson, Unit
 
+from countzoo.errors import InputError
 from countzoo.models.mash.gaussian import Sites, condition_on
 from countzoo.numerics.linalg import diagonal, times
 from countzoo.numerics.special import log
@@ -38,12 +39,23 @@ def gene(
 ) -> None:
     size = loadings.shape[1] + counts.shape[1] + counts.size
     standard = numpyro.sample("standard", Normal(jnp.zeros(size)).to_event(1).mask(False))
-    component = numpyro.sample("component", Categorical(weights), infer={"enumerate": "parallel"})
     effects = effects_at(standard, psi2, sites, loadings, diagonals)
-    numpyro.factor("effects", effects.log_prior[component])
+    # The prior of `standard`, and then of the component given it, so that the rest is the likelihood alone.
+    joint = jnp.log(weights) + effects.log_prior
+    prior = Unit(jax.nn.logsumexp(joint))
+    numpyro.sample("effects", prior, obs=jnp.empty(0), infer={"is_auxiliary": True, "is_prior": True})
+    component = numpyro.sample("component", Categorical(logits=joint), infer={"enumerate": "parallel"})
     present = jnp.isfinite(offset)
     rate = jnp.exp(jnp.where(present, offset, 0) + effects.theta[component])
-    numpyro.sample("counts", Poisson(rate, validate_args=False).mask(present).to_event(2), obs=counts)
+    numpyro.sample("all_counts", Poisson(rate, validate_args=False).mask(present).to_event(2), obs=counts)
+
+
+def undeclared() -> None:
+    """In place of `gene` under `em`, whose draws are of beta and not of the declaration's sites."""
+    raise InputError(
+        "For log_likelihood or probabilities, fit poisson_mash with the backend 'nuts' or 'svi', "
+        "and choose `genes`."
+    )
 
 
 def effects_at(standard: Array, psi2: Array, sites: Sites, loadings: Array, diagonals: Array) -> Effects:

@@ -44,6 +44,11 @@ def read_inputs(options: Options, data: AnnData) -> Inputs:
     elif options.size_factors not in (methods := ("tmm", "median_of_ratios", "total")):
         raise unknown("size_factors", options.size_factors, [*methods, *data.obs.columns])
     complete = tested & measured.all(axis=1)
+    if not complete.any():
+        raise InputError(
+            "Every tested gene is `missing` in some condition, and size factors need genes that are in all. "
+            "If a whole condition was not measured, remove its samples instead."
+        )
     log_size = log_offsets(options.size_factors, summed[complete], sheet, data.var_names[complete])
     log_size = np.where(measured[tested], log_size - log_size.min(), -np.inf)
     counts = layout.spread((summed * measured)[tested], 0.0)

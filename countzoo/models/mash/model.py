@@ -13,12 +13,12 @@ from countzoo.errors import InputError, unknown, warn
 from countzoo.models.mash import plots
 from countzoo.models.mash.climb import Fitted, climb
 from countzoo.models.mash.conditions import Layout, contrast_weights
-from countzoo.models.mash.declaration import gene
+from countzoo.models.mash.declaration import gene, undeclared
 from countzoo.models.mash.expectation import Genes
 from countzoo.models.mash.inputs import read_inputs
 from countzoo.models.mash.learn import learn_patterns, strong_genes, z_scores
 from countzoo.models.mash.options import Options
-from countzoo.models.mash.patterns import Pattern, Prior, canonical_patterns, read_patterns
+from countzoo.models.mash.patterns import NULL, Pattern, Prior, canonical_patterns, joined, read_patterns
 from countzoo.models.mash.posterior import (
     draw_effects,
     goodness_of_fit,
@@ -51,6 +51,9 @@ class State:
     settled: np.ndarray
     descriptions: Arrays
     sampled: bool
+    reference: str | None = None
+    contrast: dict[str, dict[str, float]] | None = None
+    """Those of the fit, which tell what `Fit.results` has changed."""
 
     @property
     def names(self) -> np.ndarray:
@@ -67,15 +70,14 @@ class PoissonMash(Options, Model[State]):
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         layout, tested, counts, log_size, loadings = read_inputs(self, data)
-        contrast_weights(
-            layout, self.reference, self.contrast
-        )  # A mistake in them should not wait for the fit.
+        # A mistake in these should not wait for the fit.
+        contrast_weights(layout, self.reference, self.contrast)
         given = read_patterns(self.covariances, layout.conditions) if self.covariances is not None else []
         features = data.var_names.to_numpy(str)
         rows = self._chosen(features[tested])
 
         first = prefit(counts, log_size, layout.subgroups, loadings)
-        patterns = given + self._patterns(first.genes, layout)
+        patterns = joined(given, self._patterns(first.genes, layout))
         if not patterns:
             raise InputError(
                 "The prior has no pattern but the null. Give covariances, or allow canonical_patterns."
@@ -118,16 +120,18 @@ class PoissonMash(Options, Model[State]):
             settled,
             descriptions,
             bayesian,
+            self.reference,
+            self.contrast,
         )
 
     def problem(self, state: State) -> Problem:
         variational = VariationalPosterior(state.fitted, state.rows, state.names, state.settled)
-        # The arguments hold every gene's sites under every component, which only a sampler needs.
-        units, shared = arguments(state.fitted, state.rows) if state.sampled else ({}, {})
-        return Problem(gene, state.names, units, shared, variational=variational)
+        if not state.sampled:  # Only a sampler needs every gene's sites under every component.
+            return Problem(undeclared, state.names, {}, {}, variational=variational)
+        return Problem(gene, state.names, *arguments(state.fitted, state.rows), variational=variational)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
-        names, weights = contrast_weights(state.layout, self.reference, self.contrast)
+        names, weights = self._comparisons(state)
         estimates = self._variational_summary(state, weights)
         if posterior.draws:
             approximate = estimates
@@ -155,13 +159,27 @@ class PoissonMash(Options, Model[State]):
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         layout, counts = state.layout, state.fitted.genes.counts[state.rows[rows]]
-        names, weights = contrast_weights(layout, self.reference, self.contrast)
-        beta = self._beta(state, draws, rows)
+        names, weights = self._comparisons(state)
+        beta, prior = self._beta(state, draws, rows), state.fitted.prior
+        components = [
+            f"{prior.names[prior.pattern[index]]} x {prior.scale[index]:.4g}" if index else NULL
+            for index in np.flatnonzero(prior.weights)
+        ]
         return Labelled(
             draws | {"beta": beta, "log2_fc": _contrasts(beta, weights, layout) / LOG2},
             observed={"counts": counts[:, layout.replicate, layout.condition].astype(np.int64)},
-            dims={"beta": ["condition"], "log2_fc": ["contrast"], "counts": ["sample"]},
-            coords={"condition": layout.conditions, "contrast": names, "sample": layout.samples},
+            dims={
+                "beta": ["condition"],
+                "log2_fc": ["contrast"],
+                "counts": ["sample"],
+                "component": ["pattern"],
+            },
+            coords={
+                "condition": layout.conditions,
+                "contrast": names,
+                "sample": layout.samples,
+                "pattern": components,
+            },
         )
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -183,7 +201,7 @@ class PoissonMash(Options, Model[State]):
                 [*baselines, "psi2", *factors],
             ),
             "weights": pd.DataFrame(
-                {"scale": prior.scale, "weight": prior.weights},
+                {"scale": prior.scale, "weight": prior.weights, "is_effect": prior.is_effect},
                 pd.Index(prior.names[prior.pattern], name="pattern"),
             ),
             "covariances": pd.DataFrame(
@@ -197,11 +215,17 @@ class PoissonMash(Options, Model[State]):
         }
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
-        return plots.report_plots(results, state.fitted.prior, state.layout.conditions, state.fitted.trace)
+        return plots.report_plots(results, state.fitted, state.layout.conditions)
 
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 3000, samples or 12)
+
+    def _comparisons(self, state: State) -> tuple[np.ndarray, np.ndarray | None]:
+        """A reference given after the fit replaces the fit's contrast, and the other way round."""
+        reference = None if self.contrast and self.reference == state.reference else self.reference
+        contrast = None if reference and self.contrast == state.contrast else self.contrast
+        return contrast_weights(state.layout, reference, contrast)
 
     def _chosen(self, names: np.ndarray) -> np.ndarray:
         rows = pd.Index(names).get_indexer(self.genes or names)
@@ -224,7 +248,7 @@ class PoissonMash(Options, Model[State]):
         z = z_scores(genes, replicated=layout.replicated)
         strong = strong_genes(z)
         enough = len(strong) >= 2 * self.learnt_patterns + 10
-        if len(strong) < _FEW_STRONG:
+        if len(strong) < _FEW_STRONG or not enough:
             outcome = (
                 "so they are uncertain, and so is which conditions a gene changes in"
                 if enough

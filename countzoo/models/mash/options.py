@@ -12,8 +12,8 @@ from countzoo.settings import Settings
 class Options(Settings):
     condition: str | None = Field(None, examples=["condition"])
     """The sample column by which cells are summed. Without it, each sample is a condition."""
-    reference: str = "median"
-    """What each condition is compared with: a level of `condition`, "median" or "mean"."""
+    reference: str | None = Field(None, examples=["control"], coerce_numbers_to_str=True)
+    """What each condition is compared with: a level of `condition`, "mean" or, by default, "median"."""
     contrast: dict[str, dict[str, float]] | None = Field(None, examples=[{"a vs b": {"a": 1, "b": -1}}])
     """Instead of a reference: named contrasts, each with weights by condition that sum to zero."""
     size_factors: str = "tmm"

@@ -81,6 +81,18 @@ def canonical_patterns(conditions: np.ndarray, *, independent: bool) -> list[Pat
     return alone + [Pattern("independent", np.zeros((1, size)), np.ones(size))] * independent
 
 
+def joined(given: list[Pattern], ours: list[Pattern]) -> list[Pattern]:
+    """With names that differ, also when the given ones come from an earlier fit."""
+    taken, renamed = {NULL, *(each.name for each in ours)}, []
+    for each in given:
+        name = each.name
+        while name in taken:
+            name = f"given {name}"
+        taken.add(name)
+        renamed.append(each._replace(name=name))
+    return renamed + ours
+
+
 def from_covariance(name: str, covariance: np.ndarray) -> Pattern:
     """Exactly, whatever the rank. A variance below 1e-7 of the largest is taken as none."""
     largest = np.abs(covariance).max()

@@ -13,6 +13,8 @@ from countzoo.protocol import Arrays
 from countzoo.results.table import LOG2
 
 _GENES_AT_ONCE = 512
+_VALUES_AT_ONCE = 2**26
+"""A given covariance of full rank makes each pair's spread conditions x conditions."""
 _NEGLIGIBLE = 1e-5
 _BISECTIONS = 14
 
@@ -35,8 +37,10 @@ def mixtures(fitted: Fitted, rows: np.ndarray) -> Iterator[Mixtures]:
     """A batch of the genes in `rows` at a time."""
     components, constant = np.flatnonzero(fitted.prior.weights), fitted.genes.log_factorials()
     keep = fields("elbo", "settled", "beta_mean", "beta_spread", "own_variance")
-    for first in range(0, len(rows), _GENES_AT_ONCE):
-        genes = rows[first : first + _GENES_AT_ONCE]
+    fitting = _VALUES_AT_ONCE // (len(components) * fitted.prior.loadings[0].size)
+    step = max(1, min(fitting, _GENES_AT_ONCE))
+    for first in range(0, len(rows), step):
+        genes = rows[first : first + step]
         pairs = Pairs.grid(genes, components)
         found = expect(fitted.genes, fitted.prior, pairs, keep)
         # Genes by their place in the batch, so that `rows` may be in any order.
@@ -76,10 +80,10 @@ def linear_summary(batch: Mixtures, weights: np.ndarray, margin: float) -> Array
 
     effects = {"log2_fc": centre, "se": error, "lower": quantile(0.025), "upper": quantile(0.975)}
     columns = {name: values / LOG2 for name, values in effects.items()}
-    columns |= {"prob_null": prob_null, "lfsr": np.minimum(negative + prob_null, 1 - negative)}
+    chances = {"prob_null": prob_null, "lfsr": np.minimum(negative + prob_null, 1 - negative)}
     if margin:
-        columns["prob_exceeds"] = below(-margin) + 1 - below(margin)
-    return columns
+        chances["prob_exceeds"] = below(-margin) + 1 - below(margin)
+    return columns | {name: values.clip(0, 1) for name, values in chances.items()}  # For rounding errors.
 
 
 def sampled_summary(effects: np.ndarray, margin: float) -> Arrays:

@@ -32,7 +32,9 @@ class VariationalPosterior:
         for batch in mixtures(self.fitted, self.rows[rows]):
             draws.append(draw_effects(batch, names[: len(batch.elbo)], seed, count))
             names = names[len(batch.elbo) :]
-        return {"beta": np.concatenate(draws)[:, None]}
+        beta = np.concatenate(draws)
+        beta[~self.posterior().converged[rows]] = np.nan
+        return {"beta": beta[:, None]}
 
 
 def arguments(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:

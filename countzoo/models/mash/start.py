@@ -68,7 +68,8 @@ def _among_most_conditions(genes: Genes) -> np.ndarray:
     lengths = np.take_along_axis(ratios, ahead, axis=1) - ratios
     usable = np.arange(ratios.shape[1]) < np.maximum(present[:, None] // 2, 1)
     spread = np.nan_to_num(np.where(usable, lengths, np.inf).min(axis=1)) / 1.2
-    return spread**2 - 1 / (np.median(genes.counts[:, 0], axis=1) + 0.5)
+    measured = np.where(np.isfinite(genes.offset), genes.counts, np.nan)[:, 0]
+    return spread**2 - 1 / (np.nanmedian(measured, axis=1) + 0.5)
 
 
 def _within_conditions(genes: Genes) -> np.ndarray:

@@ -2,17 +2,19 @@ import numpy as np
 import pandas as pd
 import pytest
 from anndata import AnnData
-from scipy import sparse
+from scipy import sparse, stats
 
 import countzoo as cz
 from benchmarks.poisson_mash import score
 from countzoo.models import PoissonMash
 from countzoo.models.mash.glm_pca import glm_pca
+from countzoo.models.mash.posterior import mixtures
 from countzoo.models.mash.simulate import simulate
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 BASE = {"condition": "condition", "reference": "control", "size_factors": "depth"}
 QUICK = BASE | {"learnt_patterns": 0, "grid": [0.25, 1.0]}
+GAP = {"gap": {"treatment02": 1, "treatment01": -1}}
 
 
 @pytest.fixture(scope="module")
@@ -77,7 +79,7 @@ def test_other_references_and_contrasts_need_no_refit(simulation, fit):
 
     control, mean = effects(), effects(reference="mean")
     np.testing.assert_allclose(mean.sub(mean["control"], axis=0)[control.columns], control, atol=1e-9)
-    own = effects(contrast={"gap": {"treatment02": 1, "treatment01": -1}})
+    own = effects(contrast=GAP)
     np.testing.assert_allclose(own["gap"], control["treatment02"] - control["treatment01"], atol=1e-9)
     alone = simulation.truth.query("treatment01 > 1.5").index
     assert effects(reference="median").loc[alone, "control"].abs().median() < 0.01
@@ -192,7 +194,70 @@ def test_samplers_agree_with_the_variational_posterior(small, simulation, backen
         np.abs(rows["log2_fc"] - rows["variational_log2_fc"]) < 0.25 * rows["variational_se"] + 0.01
     ).all()
     np.testing.assert_allclose(rows["lfsr"], rows["variational_lfsr"], atol=0.08)
-    assert fit.to_arviz(genes[0]).posterior["beta"].sizes["condition"] == 12
+    tree = fit.to_arviz(genes[-1], log_likelihood=True, probabilities=True)
+    assert tree.posterior["beta"].sizes["condition"] == 12
+    null = tree.probabilities["component"].sel(pattern="null").item()
+    assert null == pytest.approx((tree.posterior["beta"] == 0).all("condition").mean().item(), abs=0.05)
+    # The likelihood alone: below the saturated one, by about half a unit for each count.
+    counts = tree.observed_data["counts"].to_numpy()
+    deficit = stats.poisson.logpmf(counts, counts).sum() - tree.log_likelihood["all_counts"]
+    assert 0 < deficit.min() < deficit.mean() < counts.size
+
+
+def test_a_reference_replaces_the_contrast_of_the_fit(small, tmp_path):
+    cz.fit(PoissonMash(**QUICK | {"reference": None, "contrast": GAP}), small).save(tmp_path / "fit")
+    fit, plain = cz.load(tmp_path / "fit"), cz.fit(PoissonMash(**QUICK), small)
+    for reference in ("control", "median"):
+        pd.testing.assert_frame_equal(fit.results(reference=reference), plain.results(reference=reference))
+    pd.testing.assert_frame_equal(fit.results(), plain.results(GAP))
+    with pytest.raises(cz.InputError, match="not both"):
+        plain.results(GAP, reference="mean")
+
+
+@pytest.mark.parametrize("group", ["log_likelihood", "probabilities"])
+def test_em_names_the_backends_that_have_the_other_groups(fit, group):
+    with pytest.raises(cz.InputError, match="'nuts' or 'svi'"):
+        fit.to_arviz("gene00001", **{group: True})
+
+
+def test_probabilities_lie_between_zero_and_one(fit):
+    chances = fit.results(min_fold_change=1.5)[["prob_null", "lfsr", "fdr", "prob_exceeds"]]
+    assert 0 <= chances.min().min() <= chances.max().max() <= 1
+
+
+def test_the_report_counts_noise_components_as_no_effect(fit):
+    patterns = next(fit.model.plots(fit._state, fit._posterior, fit.results()))
+    share = fit.estimates()["weights"].query("not is_effect")["weight"].sum()
+    assert share > 0.7
+    assert f"{share:.0%} of genes have no effect" in patterns.caption
+
+
+def test_top_genes_are_ones_with_results(small):
+    fit = cz.fit(PoissonMash(**QUICK, genes=["gene00001", "gene00002"]), small)
+    plots = {plot.title: plot for plot in fit.model.plots(fit._state, fit._posterior, fit.results())}
+    assert set(plots["Top genes"].draw.keywords["table"].index) == {"gene00001", "gene00002"}
+
+
+def test_wide_patterns_make_batches_smaller(fit, monkeypatch):
+    monkeypatch.setattr("countzoo.models.mash.posterior._VALUES_AT_ONCE", 1)
+    assert [len(batch.elbo) for batch in mixtures(fit._state.fitted, np.arange(2))] == [1, 1]
+
+
+def test_covariances_of_an_earlier_fit_keep_names_of_their_own(small, tmp_path):
+    cz.fit(PoissonMash(**QUICK), small).estimates()["covariances"].to_csv(tmp_path / "earlier.csv")
+    fit = cz.fit(PoissonMash(**QUICK, covariances=tmp_path / "earlier.csv"), small)
+    assert set(fit.estimates()["covariances"].index.value_counts()) == {12}
+
+
+def test_too_few_genes_for_the_patterns_give_a_warning(simulation):
+    with pytest.warns(cz.CountzooWarning, match="so none were"):
+        cz.fit(PoissonMash(**QUICK | {"learnt_patterns": 1000}), simulation.data)
+
+
+def test_a_condition_missing_for_every_gene_is_named_as_the_fault(small):
+    missing = pd.DataFrame({"feature": small.var_names, "condition": "treatment05"})
+    with pytest.raises(cz.InputError, match="Every tested gene is `missing`"):
+        cz.fit(PoissonMash(**QUICK, missing=missing), small)
 
 
 def test_a_stored_fit_answers_new_questions(fit, tmp_path):
@@ -205,7 +270,9 @@ def test_a_stored_fit_answers_new_questions(fit, tmp_path):
 
 def test_an_unfinished_fit_gives_no_numbers(small):
     with pytest.warns(cz.CountzooWarning, match="still rising"):
-        rows = cz.fit(PoissonMash(**QUICK, max_iterations=1), small).results()
+        fit = cz.fit(PoissonMash(**QUICK, max_iterations=1), small)
+    rows = fit.results()
+    assert np.isnan(fit.to_arviz("gene00001").posterior["log2_fc"]).all()
     assert set(rows["status"]) == {"not_converged", "filtered"}
     assert rows["log2_fc"].isna().all()
 
@@ -214,7 +281,9 @@ def test_an_unfinished_fit_gives_no_numbers(small):
     ("options", "message"),
     [
         ({"reference": "contrl"}, "Did you mean 'control'"),
-        ({"contrast": {"up": {"control": 1}}}, "sum to zero"),
+        ({"reference": None, "contrast": {"up": {"control": 1}}}, "sum to zero"),
+        ({"contrast": GAP}, "not both"),
+        ({"reference": 0}, "reference.*'0'"),
         ({"genes": ["gene1"]}, "'gene1'"),
         ({"unwanted_factors": 2}, "needs cell-level counts"),
         ({"size_factors": "dept"}, "Did you mean 'depth'"),

@@ -115,9 +115,9 @@ def test_one_line_swaps_the_backend(write):
 @pytest.mark.parametrize("name", [name for name in MODELS.names if not MODELS[name].python_only])
 def test_a_template_is_valid_with_any_or_all_lines_uncommented(write, tmp_path, name):
     model = MODELS[name]
-    for key in model.data_options:
-        (tmp_path / f"{key}.csv").touch()
     text = config_template(model, {}, {})
+    for file in re.findall(r'"(\w+\.csv)"', text):
+        (tmp_path / file).touch()
     assert all(re.search(rf"^(# )?{key} = ", text, re.MULTILINE) for key in model.model_fields)
     marks = [mark.start() for mark in re.finditer("^#", text, re.MULTILINE)]
     for variant in [text, re.sub("(?m)^#", "", text), *(text[:at] + text[at + 1 :] for at in marks)]:

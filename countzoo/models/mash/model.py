@@ -21,6 +21,7 @@ from countzoo.models.mash.options import Options
 from countzoo.models.mash.patterns import NULL, Pattern, Prior, canonical_patterns, joined, read_patterns
 from countzoo.models.mash.posterior import (
     draw_effects,
+    gene_elbos,
     goodness_of_fit,
     linear_summary,
     mixtures,
@@ -30,7 +31,6 @@ from countzoo.models.mash.sampled import VariationalPosterior, arguments, beta_d
 from countzoo.models.mash.simulate import simulate
 from countzoo.models.mash.start import automatic_grid, null_elbo, prefit
 from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
-from countzoo.results.error_rates import expected_false_share
 from countzoo.results.table import LOG2, results_table
 
 _FEW_CONDITIONS = 10
@@ -96,9 +96,7 @@ class PoissonMash(Options, Model[State]):
         if not fitted.converged:
             warn(f"The ELBO was still rising after {self.max_iterations} iterations. Raise max_iterations.")
 
-        elbo, settled = map(
-            np.concatenate, zip(*((b.elbo, b.settled) for b in mixtures(fitted, rows)), strict=True)
-        )
+        elbo, settled = gene_elbos(fitted, rows)
         descriptions = {
             "log10_bayes_factor": (elbo - null_elbo(fitted.genes, fit_psi2=not layout.replicated)[rows])
             / math.log(10),
@@ -155,7 +153,8 @@ class PoissonMash(Options, Model[State]):
             for index, name in enumerate(names)
         ]
         table = pd.concat(tables, ignore_index=True)
-        return table.assign(fdr=expected_false_share(table["lfsr"].to_numpy()))
+        # The running mean of lfsr would also call doubtful rows, whose lfsr is too small to hold the level.
+        return table.assign(fdr=table["lfsr"])
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         layout, counts = state.layout, state.fitted.genes.counts[state.rows[rows]]
@@ -262,7 +261,7 @@ class PoissonMash(Options, Model[State]):
     def _variational_summary(self, state: State, weights: np.ndarray | None) -> Arrays:
         parts, names = [], state.names
         for batch in mixtures(state.fitted, state.rows):
-            own, names = names[: len(batch.elbo)], names[len(batch.elbo) :]
+            own, names = names[: batch.genes], names[batch.genes :]
             if weights is None:
                 parts.append(self._sampled_summary(state, draw_effects(batch, own, 0, _MEDIAN_DRAWS), None))
             else:

@@ -13,7 +13,7 @@ from countzoo.protocol import Arrays
 from countzoo.results.table import LOG2
 
 _GENES_AT_ONCE = 512
-_VALUES_AT_ONCE = 2**26
+_VALUES_AT_ONCE = 2**24
 """A given covariance of full rank makes each pair's spread conditions x conditions."""
 _NEGLIGIBLE = 1e-5
 _BISECTIONS = 14
@@ -28,15 +28,22 @@ class Mixtures:
     mean: np.ndarray
     spread: np.ndarray
     own: np.ndarray
-    elbo: np.ndarray
-    settled: np.ndarray
-    """These two are per gene."""
+    genes: int
+
+
+def gene_elbos(fitted: Fitted, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ELBO of each gene in the ascending `rows`, and whether its approximations settled."""
+    pairs = Pairs.grid(rows, np.flatnonzero(fitted.prior.weights))
+    found = expect(fitted.genes, fitted.prior, pairs, fields("elbo", "settled"), label="Weighing components")
+    elbo, zeta = pairs.weigh(found["elbo"], fitted.prior.weights)
+    settled = np.isfinite(elbo) & (pairs.total(~found["settled"], zeta) < 1e-3)
+    return elbo - fitted.genes.log_factorials()[rows], settled
 
 
 def mixtures(fitted: Fitted, rows: np.ndarray) -> Iterator[Mixtures]:
     """A batch of the genes in `rows` at a time."""
-    components, constant = np.flatnonzero(fitted.prior.weights), fitted.genes.log_factorials()
-    keep = fields("elbo", "settled", "beta_mean", "beta_spread", "own_variance")
+    components = np.flatnonzero(fitted.prior.weights)
+    keep = fields("elbo", "beta_mean", "beta_spread", "own_variance")
     fitting = _VALUES_AT_ONCE // (len(components) * fitted.prior.loadings[0].size)
     step = max(1, min(fitting, _GENES_AT_ONCE))
     for first in range(0, len(rows), step):
@@ -45,8 +52,7 @@ def mixtures(fitted: Fitted, rows: np.ndarray) -> Iterator[Mixtures]:
         found = expect(fitted.genes, fitted.prior, pairs, keep)
         # Genes by their place in the batch, so that `rows` may be in any order.
         pairs = Pairs.grid(np.arange(len(genes)), components)
-        elbo, zeta = pairs.weigh(found["elbo"], fitted.prior.weights)
-        settled = np.isfinite(elbo) & (pairs.total(~found["settled"], zeta) < 1e-3)
+        zeta = pairs.weigh(found["elbo"], fitted.prior.weights)[1]
         kept = ~(zeta < _NEGLIGIBLE)
         pairs, zeta = pairs[kept], np.nan_to_num(zeta[kept], nan=1)
         real = fitted.prior.is_effect[pairs.component]
@@ -54,7 +60,7 @@ def mixtures(fitted: Fitted, rows: np.ndarray) -> Iterator[Mixtures]:
             (found[name][kept].T * real).T for name in ("beta_mean", "beta_spread", "own_variance")
         )
         zeta /= pairs.spread(pairs.total(zeta, 1))
-        yield Mixtures(pairs, zeta, mean, spread, own, elbo - constant[genes], settled)
+        yield Mixtures(pairs, zeta, mean, spread, own, len(genes))
 
 
 def linear_summary(batch: Mixtures, weights: np.ndarray, margin: float) -> Arrays:
@@ -128,7 +134,7 @@ def goodness_of_fit(
 ) -> np.ndarray:
     """For each gene, the share of data sets from the fitted model whose ELBO is below its own."""
     genes, prior, random = fitted.genes, fitted.prior, np.random.default_rng(seed)
-    pairs, worse = Pairs.grid(rows, np.flatnonzero(prior.weights)), np.zeros(len(rows))
+    worse = np.zeros(len(rows))
     for _ in range(simulations):
         chosen = random.choice(len(prior.weights), len(rows), p=prior.weights)
         pattern, noise = prior.pattern[chosen], random.standard_normal
@@ -145,7 +151,5 @@ def goodness_of_fit(
                 )
             )
         )
-        made = replace(genes, counts=counts)
-        found = expect(made, prior, pairs, fields("elbo"), label="Goodness of fit")
-        worse += pairs.weigh(found["elbo"], prior.weights)[0] - made.log_factorials()[rows] < elbo
+        worse += gene_elbos(replace(fitted, genes=replace(genes, counts=counts)), rows)[0] < elbo
     return (worse + 1) / (simulations + 1)

@@ -30,8 +30,8 @@ class VariationalPosterior:
     def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays:
         names, draws = self.names[rows], []
         for batch in mixtures(self.fitted, self.rows[rows]):
-            draws.append(draw_effects(batch, names[: len(batch.elbo)], seed, count))
-            names = names[len(batch.elbo) :]
+            draws.append(draw_effects(batch, names[: batch.genes], seed, count))
+            names = names[batch.genes :]
         beta = np.concatenate(draws)
         beta[~self.posterior().converged[rows]] = np.nan
         return {"beta": beta[:, None]}

@@ -11,7 +11,7 @@ from benchmarks.poisson_mash import CASES, equal_settings, score, simulated_trut
 from countzoo.models.mash.climb import Fitted
 from countzoo.models.mash.expectation import Genes
 from countzoo.models.mash.patterns import Prior, read_patterns
-from countzoo.models.mash.posterior import linear_summary, mixtures
+from countzoo.models.mash.posterior import gene_elbos, linear_summary, mixtures
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 
@@ -42,10 +42,11 @@ def test_posteriors_at_the_stored_parameters(folder):
         stored[["mu"]].to_numpy(),
         stored["psi2"].to_numpy(),
     )
-    batches = list(mixtures(Fitted(genes, prior, np.zeros(0), np.zeros(0), True), np.arange(len(counts))))
+    fitted, rows = Fitted(genes, prior, np.zeros(0), np.zeros(0), True), np.arange(len(counts))
+    batches = list(mixtures(fitted, rows))
 
     # The limits are those to which an independent calculation matched, on every fourth gene.
-    elbo = np.concatenate([batch.elbo for batch in batches])
+    elbo = gene_elbos(fitted, rows)[0]
     assert np.abs(elbo - stored["elbo"])[::4].max() < (0.0415 if folder.name == "sim_800" else 0.0035)
     for name, contrast in (
         ("first", (np.eye(size) - np.eye(size)[0])[1:]),

@@ -25,4 +25,6 @@ def test_the_backends_agree_on_the_custom_model():
 def test_every_config_runs(config, tmp_path):
     outcome = CliRunner().invoke(app, ["run", str(config), "--out", str(tmp_path)])
     assert outcome.exit_code == 0, outcome.output
-    assert (pd.read_csv(tmp_path / "results.csv")["status"] == "ok").mean() > 0.8
+    status = pd.read_csv(tmp_path / "results.csv")["status"]
+    # `threshold` fits its high genes alone, so filtered rows say nothing of a fit's success.
+    assert (status[status != "filtered"] == "ok").mean() > 0.9

@@ -16,8 +16,7 @@ def expected_false_share(prob_null: np.ndarray) -> np.ndarray:
     """The posterior mean share of nulls among the rows that are at least as sure as each."""
     order = _ascending(prob_null)
     ranked = prob_null[order]
-    tied = ranked.round(12)
-    called = np.searchsorted(tied, tied, side="right")
+    called = np.searchsorted(ranked, ranked, side="right")
     share = np.full(len(prob_null), np.nan)
     share[order] = ranked.cumsum()[called - 1] / called
     return share

@@ -106,14 +106,14 @@ def average_log_cpm(counts: np.ndarray, log_size: np.ndarray) -> np.ndarray:
 
 
 def neighbour_means(values: np.ndarray, abundance: np.ndarray) -> np.ndarray:
-    """Each row's mean over the genes nearest to it in abundance. Tied genes have the same neighbours."""
+    """Each row's mean over the genes nearest to it in abundance. Tied genes are in or out together."""
     order = np.argsort(abundance)
     ranked = abundance[order].round(8)  # Rounding errors must not break ties.
     reach = max(
         round(_WINDOW_SHARE * len(order)), min(_STEADY_NEIGHBOURS, len(order) // 20), _FEWEST_NEIGHBOURS
     )
-    first = np.maximum(np.searchsorted(ranked, ranked, "left") - reach, 0)
-    last = np.minimum(np.searchsorted(ranked, ranked, "right") + reach, len(order))
+    below, through = np.searchsorted(ranked, ranked, "left"), np.searchsorted(ranked, ranked, "right")
+    first, last = below[np.maximum(below - reach, 0)], through[np.minimum(through + reach, len(order)) - 1]
     sums = np.insert(values[order].cumsum(axis=0), 0, 0, axis=0)
     means = np.empty_like(values)
     means[order] = ((sums[last] - sums[first]).T / (last - first)).T

@@ -19,9 +19,14 @@ from countzoo.protocol import Problem
 Sites = dict[str, jax.Array]
 
 
-def kernel_inputs(problem: Problem, seed: int, **constants: Any) -> tuple[Tree, Tree]:
-    """The `units` and `shared` arguments of `map_units`, for a kernel that builds a `Density`."""
-    units = {"data": problem.units, "start": problem.start, "stream": stream_of(seed, problem.names)}
+def kernel_inputs(problem: Problem, seed: int | None, **constants: Any) -> tuple[Tree, Tree]:
+    """The `units` and `shared` arguments of `map_units`, for a kernel that builds a `Density`.
+
+    A kernel that draws no random numbers needs no seed.
+    """
+    units: Tree = {"data": problem.units, "start": problem.start}
+    if seed is not None:
+        units["stream"] = stream_of(seed, problem.names)
     code = {"declaration": problem.declaration, "updates": problem.updates, "integrated": problem.integrated}
     return units, {**code, "data": problem.shared, **constants}
 

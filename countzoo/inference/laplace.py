@@ -42,7 +42,7 @@ def starting_points(problem: Problem) -> tuple[Arrays, np.ndarray]:
 
 
 def _find_modes(problem: Problem, max_iterations: int, keep_covariance: bool = True) -> Tree:
-    units, shared = kernel_inputs(problem, seed=0, max_iterations=np.int64(max_iterations))
+    units, shared = kernel_inputs(problem, seed=None, max_iterations=np.int64(max_iterations))
     return map_units(
         _find_mode,
         units,

@@ -18,6 +18,7 @@ import jax
 import numpy as np
 from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
+from threadpoolctl import threadpool_limits
 
 from countzoo.numerics.runtime import compiler_options, double_precision, usable_cores
 
@@ -45,7 +46,9 @@ def executing(execution: Execution) -> Iterator[None]:
     """Run every `map_units` in this context as `execution` says."""
     token = _execution.set(execution)
     try:
-        yield
+        # BLAS's threads spin after each product, and would take the cores from the workers.
+        with threadpool_limits(1, user_api="blas"):
+            yield
     finally:
         _execution.reset(token)
 
@@ -75,7 +78,7 @@ def map_units(
     workers = execution.workers or usable_cores()
     total = count_units(units)
     width = _block_width(units, widest)
-    order = np.arange(total) if effort is None else np.argsort(-effort)
+    order = np.arange(total) if effort is None else np.argsort(-effort, kind="stable")
 
     def block_at(start: int) -> Tree:
         # The last block is filled with repeats of the last unit.

@@ -57,7 +57,9 @@ def fit_glm(
     if start is None:
         start = genes.log_rates() @ np.linalg.pinv(genes.design).T
     units = genes.units() | {"dispersion": np.broadcast_to(dispersion, len(start)), "start": start}
-    return GLMFit(*map_units(_fit_gene, units, (genes.design, np.float64(tolerance))))
+    # Genes with zeros take many more steps, and would hold up every block.
+    zeros = np.count_nonzero(genes.counts == 0, axis=1).astype(np.int16)
+    return GLMFit(*map_units(_fit_gene, units, (genes.design, np.float64(tolerance)), effort=zeros))
 
 
 def _fit_gene(gene: Tree, shared: Tree) -> Tree:

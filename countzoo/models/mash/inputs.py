@@ -13,6 +13,7 @@ from countzoo.errors import InputError, listed, unknown
 from countzoo.models.mash.conditions import Layout, lay_out
 from countzoo.models.mash.glm_pca import glm_pca
 from countzoo.models.mash.options import Options
+from countzoo.models.nb_glm.library import enough_reads
 
 
 class Inputs(NamedTuple):
@@ -30,13 +31,7 @@ def read_inputs(options: Options, data: AnnData) -> Inputs:
     summed = summing @ data.X
     summed = (summed.toarray() if hasattr(summed, "toarray") else summed).T.astype(float)
     measured = _measured(options, data.var_names, layout)
-    totals = (summed * measured).sum(axis=1)
-    tested = (totals >= options.min_total) & (totals > 0)
-    if not tested.any():
-        raise InputError(
-            f"No gene has a total count of {max(options.min_total, 1):g} or more. "
-            "Check the counts, or lower min_total."
-        )
+    tested = enough_reads(summed * measured, options.min_total)
 
     sheet = pd.DataFrame(index=layout.samples)
     if options.size_factors in data.obs:

@@ -3,11 +3,13 @@
 A gene's estimate maximises  APL_gene + weight * (mean APL of its neighbours)  on a spline through a grid.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import zeta
 
+from countzoo.data.design import Design
+from countzoo.errors import InputError, warn
 from countzoo.models.nb_glm.glm import Genes, GLMFit, fit_glm
 from countzoo.numerics.spline import spline_maximum
 
@@ -91,6 +93,22 @@ def estimate_dispersions(profile: Profile, prior_df: float | None) -> Dispersion
         prior_df = _estimate_prior_df(profile, trend)
     shared = profile.maximum(own_weight=1, neighbour_weight=prior_df / profile.genes.residual_df)
     return Dispersions(shared, trend, 2 ** (profile.lowest + spline_maximum(profile.own)), prior_df)
+
+
+def trend_without_replicates(genes: Genes, design: Design, abundance: np.ndarray) -> np.ndarray:
+    """The trend of a smaller design, in which samples that differ only by the last term are replicates."""
+    terms = [(term, columns) for term, columns in design.terms.items() if columns]
+    if not terms or len(terms[-1][1]) == len(genes.design):
+        raise InputError("Dispersions cannot be estimated without replicates. Give one, as dispersion = 0.1.")
+    term, columns = terms[-1]
+    warn(
+        f"There are no replicates: the design {design.formula!r} has as many coefficients as samples (is a "
+        f"sample id used as a factor?), so dispersions cannot be estimated in the usual way. They were taken "
+        f"from the trend over genes with {term!r} left out, which counts its real effects as noise. Treat "
+        "the results as exploratory, or give a dispersion known from like experiments."
+    )
+    pooled = replace(genes, design=np.delete(genes.design, columns, axis=1))
+    return Profile(pooled, abundance).maximum(own_weight=0, neighbour_weight=1)
 
 
 def average_log_cpm(counts: np.ndarray, log_size: np.ndarray) -> np.ndarray:

@@ -1,16 +1,15 @@
-"""The options of `nb_glm`, and its stages in order."""
+"""The stages of `nb_glm`, in order."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Annotated, ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, NonNegativeInt, PositiveFloat
 
-from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.data.contrasts import named_factors
 from countzoo.data.counts import dense_counts
 from countzoo.data.design import Design
 from countzoo.data.formula import build_design
@@ -20,17 +19,22 @@ from countzoo.models.nb_glm import outliers, plots
 from countzoo.models.nb_glm.bayesian import posterior_summary
 from countzoo.models.nb_glm.classical import classical_test
 from countzoo.models.nb_glm.declaration import gene
-from countzoo.models.nb_glm.dispersion import Dispersions, Profile, average_log_cpm, estimate_dispersions
+from countzoo.models.nb_glm.dispersion import (
+    Dispersions,
+    Profile,
+    average_log_cpm,
+    estimate_dispersions,
+    trend_without_replicates,
+)
 from countzoo.models.nb_glm.glm import Genes, GLMFit, fit_glm
-from countzoo.models.nb_glm.library import MinTotal, SizeFactors, enough_reads
+from countzoo.models.nb_glm.library import enough_reads
+from countzoo.models.nb_glm.options import Options
 from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
 from countzoo.models.nb_glm.reweighting import LEAST_ESS, resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
 from countzoo.models.nb_glm.unwanted import unwanted_factors
 from countzoo.protocol import NOT_CONVERGED, OK, Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import LOG2, results_table
-
-_FEW_GENES = 30
 
 
 @dataclass(frozen=True)
@@ -50,37 +54,13 @@ class State:
     effect_prior: EffectPrior | None = None
 
 
-class NBGLM(Model[State]):
+class NBGLM(Options, Model[State]):
     """Differential expression in bulk or pseudobulk RNA-seq: a negative binomial GLM per gene."""
 
     name: ClassVar[str] = "nb_glm"
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("contrast", "test", "min_fold_change")
-
-    design: str = Field(examples=["~ batch + condition"])
-    """A formula in the sample sheet's columns."""
-    contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
-    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
-    coefficient's name, weights, or a list of these. By default, the design's last term."""
-    size_factors: SizeFactors = "tmm"
-    min_total: MinTotal = 10
-    prior_df: PositiveFloat | Literal["estimate"] = "estimate"
-    """The weight of a gene's neighbours in its dispersion, in residual degrees of freedom (a number such
-    as 20), or "estimate"."""
-    dispersion: PositiveFloat | None = Field(None, examples=[0.05])
-    """One known dispersion for all genes, instead of estimates: variance = mean + dispersion * mean^2."""
-    outliers: Literal["keep", "downweight"] = "keep"
-    """Whether to "keep" outlying counts at full weight or "downweight" them."""
-    unwanted_factors: NonNegativeInt = 0
-    """Hidden factors to estimate from the counts and adjust for."""
-    empirical_null: bool | None = Field(None, examples=[True])
-    """Widen the tests to the spread that the bulk of the genes shows, which assumes that most are unchanged.
-    By default, only with unwanted factors."""
-    test: Literal["lrt", "wald"] = "lrt"
-    """Under laplace: the likelihood-ratio test ("lrt") or the Wald test ("wald")."""
-    min_fold_change: Annotated[float, Field(ge=1)] = 1.0
-    """Test for a change larger than this, such as 1.5, in either direction."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         counts = dense_counts(data)
@@ -98,7 +78,7 @@ class NBGLM(Model[State]):
             hidden = unwanted_factors(genes, self.unwanted_factors)
             genes = replace(genes, design=np.hstack([genes.design, hidden]))
         dispersions, fit, profile = self._dispersions(genes, design, abundance)
-        for _ in range(outliers.ROUNDS if self._downweights(genes) else 0):
+        for _ in range(outliers.ROUNDS if self._downweights(genes.design) else 0):
             weights = outliers.observation_weights(genes, fit, dispersions.shared)
             if np.abs(weights - genes.weights).max() < outliers.SETTLED:
                 break
@@ -230,49 +210,6 @@ class NBGLM(Model[State]):
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 5000, samples or 8)
 
-    @property
-    def _widens(self) -> bool:
-        return self.unwanted_factors > 0 if self.empirical_null is None else self.empirical_null
-
-    def _check_gene_count(self, genes: int, samples: pd.DataFrame, *, bayesian: bool) -> None:
-        """The shared stages learn from many genes, and would otherwise fail without a sign."""
-        from_counts = isinstance(self.size_factors, str) and self.size_factors not in samples
-        if from_counts and genes == 1:
-            raise InputError(
-                "Size factors cannot be estimated from a single gene: they would absorb all its changes. Fit "
-                "all genes together, or give size_factors."
-            )
-        learnt = {
-            "the size factors": from_counts,
-            "the dispersions": not self.dispersion,
-            "the empirical null": self._widens,
-            "the prior on effects": bayesian,
-        }
-        if genes < _FEW_GENES and any(learnt.values()):
-            warn(
-                f"The number of genes to test, {genes}, is too small to estimate "
-                f"{', '.join(name for name in learnt if learnt[name])}. The results may be biased or "
-                "overconfident. Fit the whole experiment, and pick genes from its results."
-            )
-
-    def _warn_of_unused_options(self, *, bayesian: bool) -> None:
-        if self.prior_df != "estimate" and self.dispersion:
-            warn("prior_df had no effect, because the dispersion is given.")
-        elif self.prior_df != "estimate" and bayesian:
-            warn("prior_df does not set the weight of the dispersions' prior, which svi and nuts estimate.")
-        if self.test == "wald" and bayesian:
-            warn('test = "wald" had no effect, because only the backend "laplace" gives p-values.')
-
-    def _contrasts(self, design: Design, extra_columns: int) -> dict[str, np.ndarray]:
-        contrasts = resolve_contrasts(self.contrast, design)
-        for contrast in contrasts:
-            if len(contrast.weights) > 1 and self.min_fold_change > 1:
-                raise InputError(
-                    f"min_fold_change needs a single fold change, and {contrast.name!r} is a joint test. "
-                    "Compare pairs of levels instead."
-                )
-        return {each.name: np.pad(each.weights, ((0, 0), (0, extra_columns))) for each in contrasts}
-
     def _unwanted_names(self) -> list[str]:
         return [f"unwanted_{number + 1}" for number in range(self.unwanted_factors)]
 
@@ -287,14 +224,8 @@ class NBGLM(Model[State]):
             estimated = estimate_dispersions(profile, None if self.prior_df == "estimate" else self.prior_df)
             return estimated, profile.fit(estimated.shared), profile
         else:
-            known = _dispersions_without_replicates(genes, design, abundance)
+            known = trend_without_replicates(genes, design, abundance)
         return Dispersions(known, known, np.full(len(known), np.nan), math.inf), fit_glm(genes, known), None
-
-    def _downweights(self, genes: Genes) -> bool:
-        if self.outliers == "downweight" and not outliers.can_be_outlier(genes.design).any():
-            warn("Nothing was downweighted: telling an outlier takes at least three replicates in a group.")
-            return False
-        return self.outliers == "downweight"
 
 
 def _require_intercept(design: Design) -> None:
@@ -303,19 +234,3 @@ def _require_intercept(design: Design) -> None:
             f"The design {design.formula!r} has no intercept, so its slopes would have to explain each "
             "gene's abundance. Add one or, if a column of numbers stands for groups, put it in C()."
         )
-
-
-def _dispersions_without_replicates(genes: Genes, design: Design, abundance: np.ndarray) -> np.ndarray:
-    """The trend of a smaller design, in which samples that differ only by the last term are replicates."""
-    terms = [(term, columns) for term, columns in design.terms.items() if columns]
-    if not terms or len(terms[-1][1]) == len(genes.design):
-        raise InputError("Dispersions cannot be estimated without replicates. Give one, as dispersion = 0.1.")
-    term, columns = terms[-1]
-    warn(
-        f"There are no replicates: the design {design.formula!r} has as many coefficients as samples (is a "
-        f"sample id used as a factor?), so dispersions cannot be estimated in the usual way. They were taken "
-        f"from the trend over genes with {term!r} left out, which counts its real effects as noise. Treat "
-        "the results as exploratory, or give a dispersion known from like experiments."
-    )
-    pooled = replace(genes, design=np.delete(genes.design, columns, axis=1))
-    return Profile(pooled, abundance).maximum(own_weight=0, neighbour_weight=1)

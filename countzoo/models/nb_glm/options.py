@@ -1,0 +1,91 @@
+"""The options of `nb_glm`, and whether they suit the data."""
+
+from typing import Annotated, Literal
+
+import numpy as np
+import pandas as pd
+from pydantic import Field, NonNegativeInt, PositiveFloat
+
+from countzoo.data.contrasts import ContrastSpec, resolve_contrasts
+from countzoo.data.design import Design
+from countzoo.errors import InputError, warn
+from countzoo.models.nb_glm.library import MinTotal, SizeFactors
+from countzoo.models.nb_glm.outliers import can_be_outlier
+from countzoo.settings import Settings
+
+_FEW_GENES = 30
+
+
+class Options(Settings):
+    design: str = Field(examples=["~ batch + condition"])
+    """A formula in the sample sheet's columns."""
+    contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
+    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
+    coefficient's name, weights, or a list of these. By default, the design's last term."""
+    size_factors: SizeFactors = "tmm"
+    min_total: MinTotal = 10
+    prior_df: PositiveFloat | Literal["estimate"] = "estimate"
+    """The weight of a gene's neighbours in its dispersion, in residual degrees of freedom (a number such
+    as 20), or "estimate"."""
+    dispersion: PositiveFloat | None = Field(None, examples=[0.05])
+    """One known dispersion for all genes, instead of estimates: variance = mean + dispersion * mean^2."""
+    outliers: Literal["keep", "downweight"] = "keep"
+    """Whether to "keep" outlying counts at full weight or "downweight" them."""
+    unwanted_factors: NonNegativeInt = 0
+    """Hidden factors to estimate from the counts and adjust for."""
+    empirical_null: bool | None = Field(None, examples=[True])
+    """Widen the tests to the spread that the bulk of the genes shows, which assumes that most are unchanged.
+    By default, only with unwanted factors."""
+    test: Literal["lrt", "wald"] = "lrt"
+    """Under laplace: the likelihood-ratio test ("lrt") or the Wald test ("wald")."""
+    min_fold_change: Annotated[float, Field(ge=1)] = 1.0
+    """Test for a change larger than this, such as 1.5, in either direction."""
+
+    @property
+    def _widens(self) -> bool:
+        return self.unwanted_factors > 0 if self.empirical_null is None else self.empirical_null
+
+    def _check_gene_count(self, genes: int, samples: pd.DataFrame, *, bayesian: bool) -> None:
+        """The shared stages learn from many genes, and would otherwise fail without a sign."""
+        from_counts = isinstance(self.size_factors, str) and self.size_factors not in samples
+        if from_counts and genes == 1:
+            raise InputError(
+                "Size factors cannot be estimated from a single gene: they would absorb all its changes. Fit "
+                "all genes together, or give size_factors."
+            )
+        learnt = {
+            "the size factors": from_counts,
+            "the dispersions": not self.dispersion,
+            "the empirical null": self._widens,
+            "the prior on effects": bayesian,
+        }
+        if genes < _FEW_GENES and any(learnt.values()):
+            warn(
+                f"The number of genes to test, {genes}, is too small to estimate "
+                f"{', '.join(name for name in learnt if learnt[name])}. The results may be biased or "
+                "overconfident. Fit the whole experiment, and pick genes from its results."
+            )
+
+    def _warn_of_unused_options(self, *, bayesian: bool) -> None:
+        if self.prior_df != "estimate" and self.dispersion:
+            warn("prior_df had no effect, because the dispersion is given.")
+        elif self.prior_df != "estimate" and bayesian:
+            warn("prior_df does not set the weight of the dispersions' prior, which svi and nuts estimate.")
+        if self.test == "wald" and bayesian:
+            warn('test = "wald" had no effect, because only the backend "laplace" gives p-values.')
+
+    def _contrasts(self, design: Design, extra_columns: int) -> dict[str, np.ndarray]:
+        contrasts = resolve_contrasts(self.contrast, design)
+        for contrast in contrasts:
+            if len(contrast.weights) > 1 and self.min_fold_change > 1:
+                raise InputError(
+                    f"min_fold_change needs a single fold change, and {contrast.name!r} is a joint test. "
+                    "Compare pairs of levels instead."
+                )
+        return {each.name: np.pad(each.weights, ((0, 0), (0, extra_columns))) for each in contrasts}
+
+    def _downweights(self, design: np.ndarray) -> bool:
+        if self.outliers == "downweight" and not can_be_outlier(design).any():
+            warn("Nothing was downweighted: telling an outlier takes at least three replicates in a group.")
+            return False
+        return self.outliers == "downweight"

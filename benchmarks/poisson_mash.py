@@ -1,6 +1,6 @@
 """Poisson mash: accuracy on real cells with known effects, and time beside the R package's.
 
-python -m benchmarks.poisson_mash ../shared accuracy | edger | replicates | variational | reference | cd4
+python -m benchmarks.poisson_mash ../shared accuracy | edger | replicates | noise | variational | reference | cd4
 """
 
 import argparse
@@ -51,6 +51,7 @@ def equal_settings(folder: Path) -> dict[str, object]:
         "size_factors": "size_factor",
         "reference": "mean",
         "min_total": 0,
+        "noise_floor": False,
         "covariances": folder / "covariances.csv.gz",
         "learnt_patterns": 0,
         "canonical_patterns": False,
@@ -91,6 +92,15 @@ def replicates(shared: Path) -> None:
             scores.mean().round(3).to_dict(),
             f"largest FDR {scores['fdr'].max():.3f}",
         )
+
+
+def noise(shared: Path) -> None:
+    """Two simulations each without replicates, by the number of conditions and the random effect's sd."""
+    model = cz.models.PoissonMash(condition="condition", reference="control")
+    for conditions, sd in ((12, 0.05), (12, 0.15), (25, 0.15)):
+        made = [simulate(seed, 2000, conditions, noise=sd) for seed in (10, 11)]
+        scores = pd.DataFrame([score(cz.fit(model, each.data).results(), each.truth) for each in made])
+        print(conditions, sd, scores.mean().round(3).to_dict(), flush=True)
 
 
 def variational(shared: Path) -> None:
@@ -152,7 +162,7 @@ def cd4(shared: Path) -> None:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (accuracy, edger, replicates, variational, reference, cd4)}
+    jobs = {job.__name__: job for job in (accuracy, edger, replicates, noise, variational, reference, cd4)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path)
     parser.add_argument("job", choices=jobs)

@@ -15,7 +15,6 @@ from countzoo.models.mash.patterns import Prior
 from countzoo.numerics.chunks import Tree, put
 from countzoo.numerics.mixtures import climb_weights
 
-LEAST_PSI2 = 1e-8
 _GENE_SETTLED = 1e-4
 """A gene rests while its next step promises a smaller gain."""
 _FEWEST_GENES = 0.02
@@ -133,7 +132,7 @@ def _gene_steps(
     slope, information, psi2_slope, psi2_information = (pairs.total(found[name], zeta) for name in _STEPS[2:])
     step = reach[:, None] * baseline_steps(slope, information)
     psi2 = genes.psi2 + fit_psi2 * reach * psi2_slope / (psi2_information + 1e-12)
-    psi2 = psi2.clip(LEAST_PSI2, 4 * genes.psi2 + 0.5)
+    psi2 = psi2.clip(genes.least_psi2, 4 * genes.psi2 + 0.5)
     promised = ((step * slope).sum(axis=1) + (psi2 - genes.psi2) * psi2_slope) / 2
     return replace(genes, baseline=genes.baseline + step, psi2=psi2), promised
 

@@ -27,6 +27,7 @@ class Genes:
     """Subgroups x conditions, of zeros and ones."""
     baseline: np.ndarray
     psi2: np.ndarray
+    least_psi2: np.ndarray | float = 1e-8
 
     def log_factorials(self) -> np.ndarray:
         return gammaln(self.counts + 1).sum(axis=(1, 2))

@@ -26,14 +26,14 @@ _NEEDED = (
 )
 
 
-def z_scores(genes: Genes, *, replicated: bool) -> np.ndarray:
-    """Genes x conditions: signed root deviances from no effect, allowing for noise that replicates show."""
+def z_scores(genes: Genes) -> np.ndarray:
+    """Genes x conditions: signed root deviances from no effect, allowing for the noise that a gene has at least."""
     size = np.exp(genes.offset)
     observed, sizes = genes.counts.sum(axis=1), size.sum(axis=1)
     rate = (observed @ genes.subgroups.T / np.maximum(sizes @ genes.subgroups.T, 1e-300)) @ genes.subgroups
     expected = rate * sizes + 1e-12
     deviance = 2 * (observed * np.log(np.maximum(observed, 0.5) / expected) - observed + expected)
-    excess = replicated * genes.psi2[:, None] * rate**2 * (size**2).sum(axis=1) / expected
+    excess = np.reshape(genes.least_psi2, (-1, 1)) * rate**2 * (size**2).sum(axis=1) / expected
     return np.sign(observed - expected) * np.sqrt(np.maximum(deviance, 0) / (1 + excess))
 
 

@@ -33,7 +33,6 @@ from countzoo.models.mash.start import automatic_grid, null_elbo, prefit
 from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import LOG2, results_table
 
-_FEW_CONDITIONS = 10
 _FEW_STRONG = 100
 _MEDIAN_DRAWS = 1000
 
@@ -76,7 +75,7 @@ class PoissonMash(Options, Model[State]):
         features = data.var_names.to_numpy(str)
         rows = self._chosen(features[tested])
 
-        first = prefit(counts, log_size, layout.subgroups, loadings)
+        first = prefit(counts, log_size, layout, loadings, bounded=self.noise_floor)
         patterns = joined(given, self._patterns(first.genes, layout))
         if not patterns:
             raise InputError(
@@ -89,7 +88,7 @@ class PoissonMash(Options, Model[State]):
             prior,
             loadings,
             first.unwanted_effects,
-            fit_psi2=not layout.replicated,
+            fit_psi2=layout.has_own_noise,
             tolerance=self.tolerance,
             max_iterations=self.max_iterations,
         )
@@ -98,7 +97,7 @@ class PoissonMash(Options, Model[State]):
 
         elbo, settled = gene_elbos(fitted, rows)
         descriptions = {
-            "log10_bayes_factor": (elbo - null_elbo(fitted.genes, fit_psi2=not layout.replicated)[rows])
+            "log10_bayes_factor": (elbo - null_elbo(fitted.genes, fit_psi2=layout.has_own_noise)[rows])
             / math.log(10),
             "elbo": elbo,
             "psi2": fitted.genes.psi2[rows],
@@ -234,7 +233,7 @@ class PoissonMash(Options, Model[State]):
 
     def _patterns(self, genes: Genes, layout: Layout) -> list[Pattern]:
         conditions = len(layout.conditions)
-        if conditions < _FEW_CONDITIONS and not layout.replicated:
+        if not layout.replicated and not layout.has_own_noise:
             warn(
                 f"With {conditions} conditions and no replicates, effects can hardly be told from noise, and "
                 "little will be found. If there are replicates, name their column in `replicate`."
@@ -244,7 +243,7 @@ class PoissonMash(Options, Model[State]):
         )
         if not self.learnt_patterns:
             return canonical
-        z = z_scores(genes, replicated=layout.replicated)
+        z = z_scores(genes)
         strong = strong_genes(z)
         enough = len(strong) >= 2 * self.learnt_patterns + 10
         if len(strong) < _FEW_STRONG or not enough:

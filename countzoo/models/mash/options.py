@@ -40,6 +40,8 @@ class Options(Settings):
     each condition. They are used as they are."""
     grid: list[PositiveFloat] | None = Field(None, min_length=1, examples=[[0.04, 0.16, 0.64, 2.56]])
     """The scales that multiply each pattern: variances of natural logs. By default, from the data."""
+    noise_floor: bool = True
+    """Without replicates, keep a gene's random effect at least as large as is typical at its abundance."""
     noise_fold_change: Annotated[float, Field(ge=1)] = 1.1
     """Components whose typical change is at most this count as noise, not as effects; 1 counts them all."""
     tolerance: PositiveFloat = 1e-4

@@ -3,19 +3,25 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
-from countzoo.models.mash.climb import LEAST_PSI2, Fitted, climb
+from countzoo.models.mash.climb import Fitted, climb
+from countzoo.models.mash.conditions import Layout
 from countzoo.models.mash.expectation import Genes, Pairs, expect, fields
 from countzoo.models.mash.patterns import Prior
 from countzoo.models.nb_glm.dispersion import Profile, average_log_cpm, estimate_dispersions
 from countzoo.models.nb_glm.glm import Genes as GLMGenes
 
+_NEIGHBOURS = 301
 _GRID_RATIO = 2.5
 _SMALLEST_SCALE = 0.05**2
 
 
-def prefit(counts: np.ndarray, offset: np.ndarray, subgroups: np.ndarray, loadings: np.ndarray) -> Fitted:
-    """The model without effects. Its variances are then replaced by ones that real effects do not inflate."""
+def prefit(
+    counts: np.ndarray, offset: np.ndarray, layout: Layout, loadings: np.ndarray, *, bounded: bool
+) -> Fitted:
+    """The model without effects. Its variances are then replaced by sturdier ones."""
+    subgroups = layout.subgroups
     totals, sizes = (values.sum(axis=1) @ subgroups.T for values in (counts, np.exp(offset)))
     genes = Genes(
         counts,
@@ -27,12 +33,12 @@ def prefit(counts: np.ndarray, offset: np.ndarray, subgroups: np.ndarray, loadin
     null, no_effects = Prior.of(counts.shape[2], [], []), np.zeros((*counts.shape[1:], loadings.shape[1]))
     fitted = climb(genes, null, loadings, no_effects, fit_psi2=True, tolerance=1e-4, max_iterations=50)
     genes = fitted.genes
-    psi2 = (
-        _within_conditions(genes)
-        if counts.shape[1] > 1
-        else np.minimum(genes.psi2, _among_most_conditions(genes))
-    )
-    return replace(fitted, genes=replace(genes, psi2=np.maximum(psi2, LEAST_PSI2)))
+    if layout.has_own_noise:
+        psi2 = np.minimum(genes.psi2, _among_most_conditions(genes))
+        least = _typical_variances(genes) if bounded else genes.least_psi2
+    else:
+        psi2 = least = _shared_variances(genes, np.eye(counts.shape[2]) if layout.replicated else subgroups.T)
+    return replace(fitted, genes=replace(genes, psi2=np.maximum(psi2, least), least_psi2=least))
 
 
 def null_elbo(genes: Genes, *, fit_psi2: bool) -> np.ndarray:
@@ -59,6 +65,17 @@ def _log_ratios(genes: Genes) -> np.ndarray:
     return np.where(expected > 0, np.log((genes.counts + 0.5) / (expected + 0.5)), np.nan)
 
 
+def _typical_variances(genes: Genes) -> np.ndarray:
+    """The median psi2 of genes of like abundance, allowing for their baselines being fitted.
+
+    A gene's own estimate falls to zero once some pattern fits its noise, and the noise is then called.
+    """
+    totals, (subgroups, conditions) = genes.counts.sum(axis=(1, 2)), genes.subgroups.shape
+    ranked = pd.Series(genes.psi2).iloc[np.lexsort((genes.psi2, totals))]
+    medians = ranked.rolling(_NEIGHBOURS, center=True, min_periods=1).median().sort_index().to_numpy()
+    return medians * conditions / (conditions - subgroups)
+
+
 def _among_most_conditions(genes: Genes) -> np.ndarray:
     """From the half of the conditions that lie closest together, less what Poisson noise gives."""
     ratios = np.sort(_log_ratios(genes)[:, 0], axis=1)
@@ -72,11 +89,11 @@ def _among_most_conditions(genes: Genes) -> np.ndarray:
     return spread**2 - 1 / (np.nanmedian(measured, axis=1) + 0.5)
 
 
-def _within_conditions(genes: Genes) -> np.ndarray:
-    """From replicates: the shared dispersions of a GLM with a mean for each condition."""
+def _shared_variances(genes: Genes, groups: np.ndarray) -> np.ndarray:
+    """From the shared dispersions of a GLM with a mean for each column of conditions x `groups`."""
     present = np.isfinite(genes.offset)
     samples = present.any(axis=0)
-    design = np.eye(samples.shape[1])[np.nonzero(samples)[1]]
+    design = groups[np.nonzero(samples)[1]]
     counts, seen = genes.counts[:, samples], present[:, samples]
     log_size = np.where(seen, genes.offset[:, samples], 0)
     profile = Profile(GLMGenes(counts, log_size, 1.0 * seen, design), average_log_cpm(counts, log_size))

@@ -51,6 +51,13 @@ def test_effects_and_patterns_are_recovered(simulation, fit):
     assert factors[strong].median() > 1 > 0 > factors[~strong].median()
 
 
+def test_noise_between_conditions_is_not_learnt_as_a_pattern():
+    noisy = simulate(2, 1500, 12, noise=0.15)
+    found = score(cz.fit(PoissonMash(**BASE), noisy.data).results(), noisy.truth)
+    assert found["fdr"] < 0.1
+    assert found["power"] > 0.4
+
+
 def test_the_closed_form_summary_is_that_of_the_draws(fit):
     rows = fit.results(min_fold_change=1.5).set_index(["feature", "contrast"])
     genes = rows.query("0.1 < lfsr < 0.6 and se > 0.1").index.unique("feature")[:20]
@@ -98,6 +105,7 @@ def test_replicates_find_what_sums_cannot(replicated):
         summed = cz.fit(PoissonMash(**BASE, replicate="none"), replicated.data)
     with_replicates, without = (score(each.results(), replicated.truth) for each in (fit, summed))
     assert with_replicates["fdr"] < 0.08
+    assert without["fdr"] < 0.08
     assert with_replicates["power"] > without["power"] + 0.1
     assert np.sqrt(fit.results()["psi2"].median()) == pytest.approx(0.2, rel=0.15)
 

@@ -1,6 +1,6 @@
 """Poisson mash: accuracy on real cells with known effects, and time beside the R package's.
 
-python -m benchmarks.poisson_mash ../shared accuracy | edger | replicates | noise | variational | reference | cd4
+python -m benchmarks.poisson_mash ../shared JOB
 """
 
 import argparse

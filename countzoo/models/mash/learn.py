@@ -27,7 +27,7 @@ _NEEDED = (
 
 
 def z_scores(genes: Genes) -> np.ndarray:
-    """Genes x conditions: signed root deviances from no effect, allowing for the noise that a gene has at least."""
+    """Genes x conditions: signed root deviances from no effect, allowing for the least noise."""
     size = np.exp(genes.offset)
     observed, sizes = genes.counts.sum(axis=1), size.sum(axis=1)
     rate = (observed @ genes.subgroups.T / np.maximum(sizes @ genes.subgroups.T, 1e-300)) @ genes.subgroups

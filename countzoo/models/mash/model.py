@@ -34,6 +34,7 @@ from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem,
 from countzoo.results.table import LOG2, results_table
 
 _FEW_STRONG = 100
+_NOISY = 0.1
 _MEDIAN_DRAWS = 1000
 
 
@@ -237,6 +238,12 @@ class PoissonMash(Options, Model[State]):
             warn(
                 f"With {conditions} conditions and no replicates, effects can hardly be told from noise, and "
                 "little will be found. If there are replicates, name their column in `replicate`."
+            )
+        if layout.has_own_noise and (noise := math.sqrt(np.median(genes.least_psi2))) > _NOISY:
+            warn(
+                f"Genes typically vary between conditions by {noise:.0%} beyond counting noise, and no "
+                "replicates tell that from effects. More calls may be false than lfsr says, above all "
+                "small ones: use min_fold_change, unwanted_factors or replicates."
             )
         canonical = (
             canonical_patterns(layout.conditions, independent=layout.replicated) * self.canonical_patterns

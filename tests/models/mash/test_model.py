@@ -53,7 +53,8 @@ def test_effects_and_patterns_are_recovered(simulation, fit):
 
 def test_noise_between_conditions_is_not_learnt_as_a_pattern():
     noisy = simulate(2, 1500, 12, noise=0.15)
-    found = score(cz.fit(PoissonMash(**BASE), noisy.data).results(), noisy.truth)
+    with pytest.warns(cz.CountzooWarning, match="beyond counting noise"):
+        found = score(cz.fit(PoissonMash(**BASE), noisy.data).results(), noisy.truth)
     assert found["fdr"] < 0.1
     assert found["power"] > 0.4
 

@@ -171,5 +171,7 @@ def test_pasilla_agrees_with_pandas(shared):
     folder = shared / "data/pasilla"
     data = read(folder / "counts.tsv", folder / "samples.csv")
     expected = pd.read_csv(folder / "counts.tsv", sep="\t", index_col=0)
-    pd.testing.assert_frame_equal(data.to_df().T, expected, check_dtype=False, check_names=False)
+    found = data.to_df().T
+    assert (list(found.index), list(found.columns)) == (list(expected.index), list(expected.columns))
+    assert (found.to_numpy() == expected.to_numpy()).all()
     assert data.obs["condition"].tolist() == [sample[:-1] for sample in expected]

@@ -58,7 +58,7 @@ def raw(tmp_path):
     (tmp_path / "dcc/._P-A02.dcc").write_bytes(b"\0macOS")
     (tmp_path / "main_v1.0.pkc").write_text(pkc(A=("Endogenous01", "R1", "R2"), Neg=("Negative01", "R3")))
     extra = pkc(B=("Control02", "R4"), Neg2=("Negative02", "R5", "R6"))
-    (tmp_path / "spike.pkc.gz").write_bytes(gzip.compress(extra.encode()))
+    (tmp_path / "spike.pkc.gz").write_bytes(gzip.compress(extra.encode(), mtime=0))
     workbook(tmp_path / "sheet.xlsx", notes=[["made by hand"]], wells=[["A title"], [], *SHEET])
     table = pd.DataFrame(SHEET[1:], columns=SHEET[0]).to_csv(sep="\t", index=False)
     (tmp_path / "worksheet.txt").write_text(f"Experiment Summary\nDate\t1 Jun, 2021\n\nAnnotations\n{table}")

@@ -16,7 +16,7 @@ COUNTS = pd.DataFrame([[1, 2, 3], [4, 0, 6]], index=["g1", "g2"], columns=["001"
 def write(tmp_path):
     def write(name, text):
         (path := tmp_path / name).write_bytes(
-            gzip.compress(text.encode()) if ".gz" in name else text.encode()
+            gzip.compress(text.encode(), mtime=0) if ".gz" in name else text.encode()
         )
         return path
 

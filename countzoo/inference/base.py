@@ -35,7 +35,7 @@ class DeclarationBackend(Backend):
 
 
 def _map_draws(kernel: Tree, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
-    units, shared = kernel_inputs(problem, seed=None)
+    units, shared = kernel_inputs(problem, seed=0)
     return map_units(kernel, take(units, rows) | {"draws": draws}, shared, widest=64)
 
 

@@ -33,3 +33,12 @@ class Design:
     term_coefficients: dict[str, list[str]]
     interacts_with: dict[str, list[str]]
     last_term: str
+
+    @property
+    def has_intercept(self) -> bool:
+        return np.allclose(self.matrix[:, 0], 1)
+
+
+def leverages(matrix: np.ndarray) -> np.ndarray:
+    """Each sample's, in an unweighted fit of this model matrix."""
+    return (np.linalg.qr(matrix)[0] ** 2).sum(axis=1)

@@ -105,7 +105,7 @@ class GLMEIV(Model[State]):
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         check_counts(data, any_numbers=not self.needs_counts)
         design = build_design(self.design, data.obs)
-        if not np.allclose(design.matrix[:, 0], 1):
+        if not design.has_intercept:
             raise InputError(
                 f"The design {self.design!r} has no intercept, and glm_eiv needs one. Remove the 0 or -1."
             )

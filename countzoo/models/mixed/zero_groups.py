@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from countzoo.data.design import leverages
 from countzoo.models.nb_glm.classical import UNBOUNDED_SD
 from countzoo.models.nb_glm.glm import Genes, fit_glm
 from countzoo.protocol import Arrays
@@ -20,7 +21,7 @@ def empty_samples(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
 
 def with_half_a_read(counts: np.ndarray, empty: np.ndarray, design: np.ndarray) -> np.ndarray:
     """Each empty group gains half a read, shared by leverage."""
-    return counts + empty * (np.linalg.qr(design)[0] ** 2).sum(axis=1) / 2
+    return counts + empty * leverages(design) / 2
 
 
 def unbounded(empty: np.ndarray, design: np.ndarray, contrast: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import chdtrc, ndtr
 
+from countzoo.data.design import leverages
 from countzoo.models.nb_glm.glm import Genes, fit_glm
 from countzoo.protocol import NOT_CONVERGED, OK, ZERO_GROUP, Arrays
 from countzoo.results.empirical_null import null_inflation
@@ -71,6 +72,6 @@ def _likelihood_ratio(
 
 def _fit_with_half_a_read(genes: Genes, dispersion: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Finite estimates where a group is all zero: each group gains half a read, shared by leverage."""
-    leverage = (np.linalg.qr(genes.design)[0] ** 2).sum(axis=1)
+    leverage = leverages(genes.design)
     fit = fit_glm(replace(genes, counts=genes.counts + leverage / 2), dispersion)
     return fit.coef, fit.root

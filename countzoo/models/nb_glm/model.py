@@ -229,7 +229,7 @@ class NBGLM(Options, Model[State]):
 
 
 def _require_intercept(design: Design) -> None:
-    if not np.allclose(design.matrix[:, 0], 1):
+    if not design.has_intercept:
         raise InputError(
             f"The design {design.formula!r} has no intercept, so its slopes would have to explain each "
             "gene's abundance. Add one or, if a column of numbers stands for groups, put it in C()."

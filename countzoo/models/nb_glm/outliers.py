@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import fdtrc
 
+from countzoo.data.design import leverages
 from countzoo.models.nb_glm.glm import Genes, GLMFit
 
 ROUNDS = 5
@@ -14,7 +15,7 @@ _LEAST_WEIGHT = 1e-6
 
 def can_be_outlier(design: np.ndarray) -> np.ndarray:
     """Samples with more than one other to contradict them: of two replicates, either may be the odd one."""
-    return (np.linalg.qr(design)[0] ** 2).sum(axis=1) < 0.5 - 1e-9
+    return leverages(design) < 0.5 - 1e-9
 
 
 def cooks_distances(genes: Genes, fit: GLMFit, dispersion: np.ndarray) -> np.ndarray:

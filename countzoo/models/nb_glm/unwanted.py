@@ -35,7 +35,7 @@ def unwanted_factors(genes: Genes, number: int) -> np.ndarray:
     directions, noise = _factor_analysis(residuals, number, 1 / genes.counts[measured].mean(axis=1))
 
     # The mean over samples is each gene's own level, about which the factors say nothing.
-    varying = inside - inside.mean(axis=0) if np.allclose(genes.design[:, 0], 1) else inside
+    varying = inside - inside.mean(axis=0)
     loadings = np.column_stack([residuals @ directions, np.ones(len(rates))]) / noise[:, None]
     aligned = np.array([_robust_slopes(loadings, rates @ axis / noise)[:number] for axis in varying.T])
     factors = outside @ directions + varying @ aligned

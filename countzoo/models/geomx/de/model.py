@@ -62,7 +62,7 @@ class ThresholdDE(TwoStepModel[State]):
         with signal.explaining_losses(data.obs, self.design):
             design = self._design(data.obs.loc[signal.targets.rois])
         precision = coef_precision(self, signal, design)
-        if self.heavy_tails and not (np.allclose(design.matrix[:, 0], 1) and precision[0, 0] > 0):
+        if self.heavy_tails and not (design.has_intercept and precision[0, 0] > 0):
             raise InputError("heavy_tails needs an intercept with a prior. Add one, or leave the option out.")
         state = State(signal, self.tested(signal.targets), design, precision, 1.0 if bayesian else FLAT)
         if self.heavy_tails or (self.heavy_tails is None and self.precision is None):

@@ -49,7 +49,7 @@ def coef_precision(model: TwoStepModel, signal: Signal, design: Design, *, learn
     """In the design's internal basis. Without `learn`, the first pass's: a prior on the mean alone."""
     if model.precision is not None:
         return design.basis.T @ read_precision(model.precision, design.coefficients) @ design.basis
-    if not np.allclose(design.matrix[:, 0], 1):
+    if not design.has_intercept:
         raise InputError(
             f"The prior needs a design with an intercept, and {design.formula!r} has none. Add one."
         )

@@ -78,6 +78,12 @@ class Problem:
     """Where the shared stage is itself an EM over all units: its last E step, which `em` then reports."""
     keeps_covariance: bool = True
     """If not, a `Mode` has only standard errors, as roots of one column, so large units fit in memory."""
+    start_spread: float | None = None
+    """For a posterior whose mode says little: begin at `start`, with this sd on the unconstrained scale."""
+    monitored: tuple[str, ...] = ()
+    """Scalar sites by which to judge mixing, where the latent ones have labels that may switch."""
+    precision: float = 0.0
+    """A Monte Carlo error in those sites that is good enough, even if their draws are strongly correlated."""
 
 
 @dataclass(frozen=True)

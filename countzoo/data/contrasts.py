@@ -163,8 +163,11 @@ def _levels(factor: str, design: Design) -> list[str]:
 
 
 def _level(factor: str, given: str | float, design: Design) -> str:
+    return find_level(factor, given, _levels(factor, design))
+
+
+def find_level(factor: str, given: str | float, levels: list[str]) -> str:
     """The level's text. A config may say 1 for "1.0" or "01", and true for "TRUE"."""
-    levels = _levels(factor, design)
     if str(given) in levels:
         return str(given)
     matches = [level for level in levels if _value(level) == _value(str(given))]

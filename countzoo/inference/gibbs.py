@@ -8,7 +8,7 @@ import numpy as np
 
 from countzoo.inference.density import Density
 from countzoo.inference.sampler import Sampler
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.chunks import Tree, lazily_taken, map_units
 from countzoo.numerics.noise import substream
 from countzoo.updates import GibbsUpdates
 
@@ -24,31 +24,34 @@ class Gibbs(Sampler):
             "thinning": np.int64(3**attempt),
             "num_warmup": np.int64(self.num_warmup * 3**attempt),
         }
-        return map_units(
-            _run_chains,
-            units,
-            shared | plan,
+        # Each chain is a row of its own, so that the chains of one large unit share the cores.
+        count = len(units["stream"])
+        unit, chain = np.divmod(np.arange(count * self.num_chains), self.num_chains)
+        rows = lazily_taken({name: units[name] for name in ("data", "start", "stream")}, unit)
+        run = map_units(
+            _run_chain,
+            rows | {"position": units["chains"][unit, chain], "chain": chain},
+            shared | plan | {"num_chains": np.int64(self.num_chains)},
             widest=1,
-            reduce=lambda block: self._diagnose(block[0], block[1], stats={}, attempt=attempt),
             label="Sampling for hard units" if attempt else "Sampling",
         )
+        positions, draws = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[2:]), run)
+        return self._diagnose(positions, draws, {}, shared, attempt)
 
 
-def _run_chains(unit: Tree, shared: Tree) -> Tree:
-    density, num_chains = Density(unit, shared), len(unit["chains"])
+def _run_chain(unit: Tree, shared: Tree) -> Tree:
+    density = Density(unit, shared)
     updates: GibbsUpdates = density.updates()
     stream = substream(unit["stream"], shared["attempt"])
 
     def sweep(index: jax.Array, carried: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        chains, record = carried
-        chains = jax.vmap(updates.sweep)(
-            chains, substream(stream, index * num_chains + jnp.arange(num_chains))
-        )
+        position, record = carried
+        position = updates.sweep(position, substream(stream, index * shared["num_chains"] + unit["chain"]))
         # A row is overwritten until its last sweep: through the warm-up, and through the thinning.
         row = jnp.maximum(index - shared["num_warmup"], 0) // shared["thinning"]
-        return chains, record.at[:, row].set(chains)
+        return position, record.at[row].set(position)
 
-    record = jnp.zeros((num_chains, shared["num_samples"], len(unit["position"])))
+    record = jnp.zeros((shared["num_samples"], len(unit["position"])))
     sweeps = shared["num_warmup"] + shared["num_samples"] * shared["thinning"]
-    _, positions = jax.lax.fori_loop(0, sweeps, sweep, (unit["chains"], record))
+    positions = jax.lax.fori_loop(0, sweeps, sweep, (unit["position"], record))[1][None]
     return positions, density.stored_sites(positions)

@@ -35,10 +35,18 @@ class Laplace(PointBackend):
 
 def starting_points(problem: Problem) -> tuple[Arrays, np.ndarray]:
     """Where the other backends start, with a root to precondition them; and the units seen to be improper."""
+    if problem.start_spread:
+        position = map_units(_start, *kernel_inputs(problem, seed=None))
+        root = np.tile(problem.start_spread * np.eye(position.shape[1]), (len(position), 1, 1))
+        return {"position": position, "root": root}, np.zeros(len(position), bool)
     mode, _, improper, _ = _find_modes(problem, Laplace().max_iterations)
     usable = np.isfinite(mode["root"]).all(axis=(1, 2), keepdims=True)
     root = np.where(usable, mode["root"], np.eye(mode["root"].shape[1]))
     return {"position": mode["position"], "root": root}, improper
+
+
+def _start(unit: Tree, shared: Tree) -> jax.Array:
+    return Density(unit, shared).start
 
 
 def _find_modes(problem: Problem, max_iterations: int, keep_covariance: bool = True) -> Tree:

@@ -53,7 +53,7 @@ class NUTS(Sampler):
             tuned, positions, draws, stats = block
             divergences, step_size = stats["diverging"].sum(axis=(1, 2)), np.exp(tuned["log_step"])
             return self._diagnose(
-                positions, draws, stats, attempt, divergences=divergences, step_size=step_size
+                positions, draws, stats, shared, attempt, divergences=divergences, step_size=step_size
             )
 
         for stage, share in enumerate(_WARMUP_STAGES):

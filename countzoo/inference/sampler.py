@@ -14,6 +14,7 @@ from countzoo.numerics.chunks import Tree, put, take
 from countzoo.protocol import Arrays, Posterior, Problem
 
 _CHAINS_PER_BLOCK = 64
+_LOOSEST_R_HAT = 1.1
 
 
 class Sampler(DeclarationBackend):
@@ -35,20 +36,23 @@ class Sampler(DeclarationBackend):
 
     def fit(self, problem: Problem) -> Posterior:
         self._require_memory(problem, len(problem.names) * self.num_chains * self.num_samples)
-        units, shared = kernel_inputs(problem, self.seed, num_samples=self.num_samples)
+        units, shared = kernel_inputs(
+            problem, self.seed, num_samples=self.num_samples, monitored=problem.monitored
+        )
         units |= starting_points(problem)[0]
         units["chains"] = self._scattered(units)
         run = self._sample(units, shared, attempt=0)
         for attempt in range(1, self.max_reruns + 1):
             diagnostics = run["diagnostics"]
             hard = np.flatnonzero(
-                ~self._mixed(diagnostics, r_hat=0.015, ess=400) | (diagnostics.get("divergences", 0) > 0)
+                ~self._mixed(diagnostics, problem.precision, r_hat=0.015, ess=400)
+                | (diagnostics.get("divergences", 0) > 0)
             )
             if len(hard):
                 # A rerun continues every chain that moved. Fresh ones could forget a second mode, and pass.
                 units["chains"] = np.where(np.isnan(run["last"]), units["position"][:, None], run["last"])
                 put(run, hard, self._sample(take(units, hard), shared, attempt))
-        converged = self._mixed(run["diagnostics"], r_hat=0.02, ess=200)
+        converged = self._mixed(run["diagnostics"], problem.precision, r_hat=0.02, ess=200)
         return Posterior(converged, run["diagnostics"], draws=run["draws"], sample_stats=run["stats"])
 
     @property
@@ -63,20 +67,29 @@ class Sampler(DeclarationBackend):
 
     @staticmethod
     def _diagnose(
-        positions: np.ndarray, draws: Arrays, stats: Arrays, attempt: int, **diagnostics: np.ndarray
+        positions: np.ndarray,
+        draws: Arrays,
+        stats: Arrays,
+        shared: Tree,
+        attempt: int,
+        **diagnostics: np.ndarray,
     ) -> Tree:
-        r_hat, ess = mixing(positions)
+        monitored = [draws[name].astype(float) for name in shared["monitored"]]
+        r_hat, ess = mixing(np.stack(monitored, axis=-1) if monitored else positions)
+        if monitored:
+            with np.errstate(divide="ignore", invalid="ignore"):
+                errors = [site.std(axis=(1, 2)) / np.sqrt(mixing(site[..., None])[1]) for site in monitored]
+            diagnostics["mcse"] = np.max(errors, axis=0)
         moved = (np.ptp(positions, axis=2) > 0).all(axis=-1, keepdims=True)
         diagnostics = {"r_hat": r_hat, "ess_bulk": ess, **diagnostics, "reruns": np.full(len(ess), attempt)}
         last = np.where(moved, positions[:, :, -1], np.nan)
         return {"draws": draws, "stats": stats, "diagnostics": diagnostics, "last": last}
 
-    def _mixed(self, diagnostics: Arrays, r_hat: float, ess: float) -> np.ndarray:
+    def _mixed(self, diagnostics: Arrays, precision: float, r_hat: float, ess: float) -> np.ndarray:
         """R-hat and ESS within limits that ease for short runs. Asking for an R-hat of 1.01, the worst of
         a unit's parameters would rerun a tenth of the well-mixed units."""
         draws = self.num_chains * self.num_samples
-        return (
-            (diagnostics["r_hat"] < 1 + r_hat * max(1, 500 / self.num_samples))
-            & (diagnostics["ess_bulk"] > ess * min(1, draws / 2000))
-            & (diagnostics.get("divergences", 0) <= draws / 400)
-        )
+        met = diagnostics["r_hat"] < 1 + r_hat * max(1, 500 / self.num_samples)
+        many = diagnostics["ess_bulk"] > ess * min(1, draws / 2000)
+        precise = (diagnostics.get("mcse", np.inf) < precision) & (diagnostics["r_hat"] < _LOOSEST_R_HAT)
+        return (met & many | precise) & (diagnostics.get("divergences", 0) <= draws / 400)

@@ -17,15 +17,19 @@ MODELS = Registry(
         "threshold_mixed": "mixed.threshold.ThresholdMixed",
         "nb_mixed": "mixed.nb.NBMixed",
         "poisson_mash": "mash.model.PoissonMash",
+        "amap": "two_group.amap.model.AMAP",
+        "dp_fold_change": "two_group.dp.model.DPFoldChange",
         "custom": "custom.Custom",
     },
 )
 
 __all__ = [
+    "AMAP",
     "GLMEIV",
     "NBGLM",
     "Background",
     "Custom",
+    "DPFoldChange",
     "NBMixed",
     "PoissonMash",
     "Threshold",
@@ -45,6 +49,8 @@ if TYPE_CHECKING:
     from countzoo.models.mixed.nb import NBMixed
     from countzoo.models.mixed.threshold import ThresholdMixed
     from countzoo.models.nb_glm.model import NBGLM
+    from countzoo.models.two_group.amap.model import AMAP
+    from countzoo.models.two_group.dp.model import DPFoldChange
 
 
 def __getattr__(class_name: str) -> Any:

@@ -132,6 +132,30 @@ def take(units: Tree, rows: Any) -> Tree:
     return jax.tree.map(lambda leaf: leaf[rows], units)
 
 
+def lazily_taken(units: Tree, rows: np.ndarray) -> Tree:
+    """As `take`, but copied only a block at a time: for rows that repeat large units."""
+    return jax.tree.map(lambda leaf: _Rows(leaf, rows), units)
+
+
+@dataclass(frozen=True)
+class _Rows:
+    source: Any
+    rows: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return len(self.rows), *self.source.shape[1:]
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __getitem__(self, rows: np.ndarray) -> "_Rows":
+        return _Rows(self.source, self.rows[rows])
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.source[self.rows])
+
+
 def put(units: Tree, rows: Any, values: Tree) -> None:
     """Overwrite the given rows of every array."""
     for leaf, value in zip(jax.tree.leaves(units), jax.tree.leaves(values), strict=True):
@@ -169,6 +193,9 @@ def _program(
     def over_block(arrays: list[jax.Array], block: Tree) -> Tree:
         remaining = iter(arrays)
         shared = structure.unflatten([next(remaining) if leaf is None else leaf for leaf in constants])
+        if count_units(block) == 1:
+            # A unit on its own keeps its branches and its updates in place, which a batch turns into copies.
+            return jax.vmap(lambda: kernel(take(block, 0), shared), axis_name=_BLOCK_AXIS, axis_size=1)()
         return jax.vmap(lambda unit: kernel(unit, shared), axis_name=_BLOCK_AXIS)(block)
 
     return jax.jit(over_block).lower(*layout.unflatten(shapes)).compile(compiler_options())

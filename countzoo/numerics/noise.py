@@ -40,3 +40,9 @@ def as_key(stream: jax.Array) -> jax.Array:
 
 def normal(stream: jax.Array, shape: tuple[int, ...] = ()) -> jax.Array:
     return math.sqrt(2) * jax.lax.erf_inv(2 * uniform(stream, shape) - 1)
+
+
+def pick(log_weights: jax.Array, chance: jax.Array) -> jax.Array:
+    """An index along the last axis, drawn by its weight from a uniform `chance`."""
+    total = jnp.exp(log_weights - log_weights.max(axis=-1, keepdims=True)).cumsum(axis=-1)
+    return (total[..., :-1] < chance[..., None] * total[..., -1:]).sum(axis=-1)

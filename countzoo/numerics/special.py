@@ -30,6 +30,17 @@ def log(x: jax.Array) -> jax.Array:
 log.defjvps(lambda dx, _, x: dx / x)
 
 
+def arcsinh(x: jax.Array) -> jax.Array:
+    """To an absolute error of 1e-16, which is all that placing a point on a grid needs."""
+    return jnp.sign(x) * log(jnp.abs(x) + jnp.sqrt(x**2 + 1))
+
+
+def sinh(x: jax.Array) -> jax.Array:
+    """Likewise, near zero."""
+    grown = jnp.exp(x)
+    return (grown - 1 / grown) / 2
+
+
 @jax.custom_jvp
 def stirling_error(x: jax.Array) -> jax.Array:
     """log Gamma(x) less Stirling's approximation to it, within 1e-13 for any x > 0."""

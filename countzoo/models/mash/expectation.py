@@ -1,7 +1,7 @@
 """The E step, over a list of pairs of a gene and a component. No pair's matrices are kept."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -10,7 +10,7 @@ from scipy.special import gammaln
 
 from countzoo.models.mash.gaussian import approximate
 from countzoo.models.mash.patterns import Prior
-from countzoo.numerics.chunks import Tree, map_units, put
+from countzoo.numerics.chunks import Tree, lazily_taken, map_units, put
 
 # Pairs go through the program of the least of these ranks that holds their pattern, or else of the largest.
 _RANKS = (1, 5)
@@ -68,27 +68,6 @@ class Pairs:
         return best + np.log(total), relative / self.spread(total)
 
 
-@dataclass(frozen=True)
-class _Gathered:
-    """`values[rows]`, made a block at a time."""
-
-    values: np.ndarray
-    rows: np.ndarray
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return len(self.rows), *self.values.shape[1:]
-
-    def __len__(self) -> int:
-        return len(self.rows)
-
-    def __getitem__(self, rows: Any) -> "_Gathered":
-        return replace(self, rows=self.rows[rows])
-
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
-        return self.values[self.rows]
-
-
 def expect(
     genes: Genes,
     prior: Prior,
@@ -108,11 +87,12 @@ def expect(
             continue
         gene, scale = pairs.gene[rows], prior.scale[pairs.component[rows]]
         units: dict[str, Any] = {
-            name: _Gathered(getattr(genes, name), gene) for name in ("counts", "offset", "baseline", "psi2")
+            name: lazily_taken(getattr(genes, name), gene)
+            for name in ("counts", "offset", "baseline", "psi2")
         }
         units |= {
-            "loadings": _Gathered(prior.loadings[:, :rank], pattern[rows]),
-            "diagonal": _Gathered(prior.diagonals, pattern[rows]),
+            "loadings": lazily_taken(prior.loadings[:, :rank], pattern[rows]),
+            "diagonal": lazily_taken(prior.diagonals, pattern[rows]),
             "scale": scale,
         } | ({} if baseline is None else {"baseline": baseline[rows]})
 

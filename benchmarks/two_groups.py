@@ -1,0 +1,131 @@
+"""Error rates, power and cost of amap and dp_fold_change, beside edgeR where R has it.
+
+python -m benchmarks.two_groups ../shared STUDY [--methods amap dp_fold_change edger] [--sets 5]
+"""
+
+import argparse
+import subprocess
+import tempfile
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+import countzoo as cz
+from benchmarks.known_effects import Case, score, stored_sets
+from benchmarks.measure import countzoo_run, measure, print_costs
+from countzoo.models import MODELS
+
+CONTRAST = ["group", "b", "a"]
+
+
+def reference_simulation(shared: Path) -> Case:
+    folder = shared / "data/amap_sim"
+    data = cz.read(folder / "counts.csv.gz", samples=folder / "samples.csv")
+    return data, pd.read_csv(folder / "truth.csv.gz", index_col=0)["log_fc"] / np.log(2)
+
+
+def discrete_changes(shared: Path, seed: int) -> Case:
+    """Half the genes change by 4, 8, 1/4 or 1/8. Means and dispersions are those of the HapMap-based set."""
+    real = reference_simulation(shared)[0]
+    fit = cz.fit(cz.models.NBGLM(design="~ group", prior_df=4), real)
+    genes = fit.results().dropna(subset="dispersion").sample(10_000, replace=True, random_state=seed)
+    random = np.random.default_rng(seed)
+    log2_fc = random.permutation(np.resize([0.0, 2, 0, 3, 0, -2, 0, -3], len(genes)))
+    mean = real[:, genes["feature"].unique()].to_df().mean()[genes["feature"]].to_numpy()
+    mean, dispersion = mean * 2 ** np.outer(np.repeat([0, 1], 5), log2_fc), genes["dispersion"].to_numpy()
+    data = _two_groups(random.poisson(mean * random.gamma(1 / dispersion, dispersion, mean.shape)))
+    return data, pd.Series(log2_fc, data.var_names)
+
+
+def wild_type_splits(shared: Path, number: int) -> Iterator[AnnData]:
+    yeast = cz.read(shared / "data/yeast48/counts.csv.gz", samples=shared / "data/yeast48/samples.csv")
+    good = yeast[(yeast.obs["genotype"] == "WT") & (yeast.obs["flagged"].astype(str) == "False")]
+    for seed in range(100, 100 + number):
+        yield _two_groups(np.array(good.X[np.random.default_rng(seed).choice(good.n_obs, 10, replace=False)]))
+
+
+def results_of(method: str, data: AnnData, **options: object) -> pd.DataFrame:
+    if method != "edger":
+        return cz.fit(MODELS[method](contrast=CONTRAST, **options), data).results()
+    with tempfile.TemporaryDirectory() as folder:
+        counts, table = Path(folder, "counts.csv"), Path(folder, "results.csv")
+        data.to_df().T.to_csv(counts)
+        subprocess.run(
+            ["Rscript", Path(__file__).parent / "peers/edger_two_groups.R", counts, table], check=True
+        )
+        return pd.read_csv(table)
+
+
+def reference_study(shared: Path, method: str) -> dict[str, dict[str, float]]:
+    data, truth = reference_simulation(shared)
+    model = MODELS[method](contrast=CONTRAST)
+    fit, other = cz.fit(model, data), cz.fit(model, data, seed=1).results()
+    apart = (fit.results()["prob_null"] - other["prob_null"]).abs()
+    beyond = score(fit.results(min_fold_change=1.5), truth.where(truth.abs() > np.log2(1.5), 0))
+    return {
+        "no change": score(fit.results(), truth) | {"two runs, 99%": apart.quantile(0.99)},
+        "within 1.5-fold": beyond | {"rmse": np.nan},
+    }
+
+
+def costs(shared: Path, method: str) -> None:
+    folder = (shared / "data/amap_sim").resolve()
+    with tempfile.TemporaryDirectory() as scratch:
+        config = Path(scratch, "config.toml")
+        config.write_text(
+            f"[data]\ncounts = '{folder}/counts.csv.gz'\nsamples = '{folder}/samples.csv'\n"
+            f"[model]\nname = '{method}'\ncontrast = {CONTRAST}\n"
+        )
+        command = countzoo_run(config, Path(scratch, "out"), "--no-report")
+        print_costs(
+            {f"{method}, {state}": measure(command, Path(scratch, "cache")) for state in ("cold", "warm")}
+        )
+
+
+def _two_groups(counts: np.ndarray) -> AnnData:
+    sheet = pd.DataFrame({"group": np.repeat(["a", "b"], 5)}, [f"s{number}" for number in range(10)])
+    return AnnData(
+        counts, obs=sheet, var=pd.DataFrame(index=[f"g{number}" for number in range(counts.shape[1])])
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("shared", type=Path)
+    parser.add_argument("study", choices=["discrete", "reference", "thinned", "outliers", "splits", "cost"])
+    parser.add_argument("--methods", nargs="+", default=["amap", "dp_fold_change"])
+    parser.add_argument("--sets", type=int, default=5)
+    given = parser.parse_args()
+    warnings.simplefilter("ignore", cz.CountzooWarning)
+    for method in given.methods:
+        if given.study == "cost":
+            costs(given.shared, method)
+        elif given.study == "reference":
+            print(method, pd.DataFrame(reference_study(given.shared, method)).T.round(3), sep="\n")
+        elif given.study == "splits":
+            tables = (results_of(method, data) for data in wild_type_splits(given.shared, given.sets))
+            print(
+                method,
+                "calls:",
+                [
+                    int((table["fdr"] <= 0.05).sum()) if table["fdr"].notna().any() else None
+                    for table in tables
+                ],
+            )
+        else:
+            if given.study == "discrete":
+                cases = [discrete_changes(given.shared, seed) for seed in range(given.sets)]
+            else:
+                cases = list(stored_sets(given.shared, "clean" if given.study == "thinned" else "outliers"))
+            scores = pd.DataFrame(
+                [score(results_of(method, data), truth) for data, truth in cases[: given.sets]]
+            )
+            print(method, scores.agg(["mean", "max"]).round(3), sep="\n")
+
+
+if __name__ == "__main__":
+    main()

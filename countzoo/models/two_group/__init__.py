@@ -1,0 +1,1 @@
+"""Bayesian tests between two groups, and the gene-level likelihood that they share."""

@@ -1,0 +1,1 @@
+"""The approximated maximum-average-power test."""

@@ -1,0 +1,54 @@
+"""One gene of AMAP, under the fitted Gamma-Normal mixture.
+
+    (abundance_class, effect_class) ~ weights
+    level ~ Gamma(shapes[abundance_class], rates[abundance_class])
+    change ~ Normal(means[effect_class], sds[effect_class]),   where effect class 0 is the point at zero
+    counts_i ~ NB(mean size_i * level * exp(side_i * change), dispersion 1 / alpha)
+
+A sampler could not move between effect classes in terms of `change`. So it is written as each class's
+approximate posterior mean plus its sd times one shared `standard`: an exact change of variables.
+"""
+
+import jax.numpy as jnp
+import numpyro
+from jax import Array
+from numpyro.distributions import Categorical, Gamma, Normal
+
+from countzoo.models.two_group.gene import narrowed
+from countzoo.numerics.negative_binomial import NegativeBinomial
+
+
+def gene(
+    counts: Array,
+    log_size: Array,
+    estimate: Array,
+    error: Array,
+    alpha: Array | tuple[Array, Array],
+    side: Array,
+    inflation: Array,
+    weights: Array,
+    shapes: Array,
+    rates: Array,
+    means: Array,
+    sds: Array,
+) -> None:
+    """`alpha` is known, or the shape and rate of its prior."""
+    if isinstance(alpha, tuple):
+        alpha = numpyro.sample("alpha", Gamma(*alpha))
+    abundance = numpyro.sample("abundance_class", Categorical(weights.sum(axis=1)))
+    effect = numpyro.sample("effect_class", Categorical(logits=jnp.log(weights)[abundance]))
+    level = numpyro.sample("level", Gamma(shapes[abundance], rates[abundance]))
+
+    mean, sd = means[effect], sds[effect]
+    spread = jnp.hypot(sd, error)
+    standard = numpyro.sample("standard", Normal(sd * (mean - estimate) / (error * spread), spread / error))
+    change = narrowed(change_at(standard, mean, sd, estimate, error), estimate, inflation)
+    with numpyro.plate("sample", len(counts)):
+        numpyro.sample(
+            "counts", NegativeBinomial(log_size + jnp.log(level) + side * change, 1 / alpha), obs=counts
+        )
+
+
+def change_at(standard: Array, mean: Array, sd: Array, estimate: Array, error: Array) -> Array:
+    shrinkage = sd / jnp.hypot(sd, error)
+    return mean + shrinkage**2 * (estimate - mean) + shrinkage * error * standard

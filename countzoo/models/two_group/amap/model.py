@@ -1,0 +1,157 @@
+"""The stages of `amap`, in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+from pydantic import Field
+from scipy.special import ndtr, softmax
+
+from countzoo.errors import InputError, warn
+from countzoo.models.two_group import plots
+from countzoo.models.two_group.amap import integrals, sampled
+from countzoo.models.two_group.amap.declaration import gene
+from countzoo.models.two_group.amap.effects import Effects, Evidence, fit_effects
+from countzoo.models.two_group.amap.levels import fit_level_classes
+from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
+from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, tabulate
+from countzoo.models.two_group.gene import GammaVariable
+from countzoo.models.two_group.hypotheses import Hypothesis
+from countzoo.models.two_group.pilot import POISSON
+from countzoo.numerics.chunks import take
+from countzoo.numerics.noise import stream_of
+from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem
+from countzoo.results.table import LOG2
+
+_LEAST_SD = 0.1
+_NOISE_WIDTHS = 2
+"""No normal is narrower than this many times the noise, or it could take the null's genes for its own."""
+
+
+@dataclass(frozen=True)
+class State(TwoGroupState):
+    shapes: np.ndarray
+    rates: np.ndarray
+    curves: Curves
+    effects: Effects
+
+
+class AMAP(TwoGroupModel[State]):
+    """The test between two groups with the most power on average, under a prior learnt from all genes."""
+
+    name: ClassVar[str] = "amap"
+    backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts")
+    state_type: ClassVar[type] = State
+
+    likelihood: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    """Use "poisson" only for technical replicates."""
+    components: int | None = Field(None, ge=1, le=20, examples=[3])
+    """Normal components for the log fold changes of changed genes. By default, as many as BIC prefers."""
+    abundance_classes: int | None = Field(None, ge=1, le=10, examples=[3])
+    """Gamma components for the genes' levels. By default, as many as BIC prefers, up to 4."""
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        if self.likelihood == "poisson" and self.dispersion:
+            raise InputError("A Poisson likelihood has no dispersion. Leave out one of the two options.")
+        groups, pilot = self._first_pass(data, POISSON if self.likelihood == "poisson" else self.dispersion)
+        levels = fit_level_classes(pilot.level, self.abundance_classes)
+        members = softmax(levels.log_joint(pilot.level), axis=1)
+        curves = tabulate(pilot, _level_prior(levels.shapes, levels.rates), members.argmax(axis=1))
+        effects = fit_effects(
+            Evidence(*integrals.gather(curves, levels.weights), members / levels.weights),
+            pilot.estimate,
+            pilot.widened_error,
+            max(_LEAST_SD, _NOISE_WIDTHS * pilot.resolution(self.noise_fold_change)),
+            self.components,
+        )
+        if not effects.converged:
+            warn(f"The prior's EM was still rising after {len(effects.trace):,} steps. Try fewer components.")
+        return State(groups, pilot, levels.shapes, levels.rates, curves, effects)
+
+    def problem(self, state: State) -> Problem:
+        pilot, effects, genes = state.pilot, state.effects, state.pilot.genes.units()
+        units = {
+            "counts": genes["counts"],
+            "log_size": genes["log_size"],
+            "estimate": pilot.estimate,
+            "error": pilot.widened_error,
+            "alpha": (pilot.alpha.shape, pilot.alpha.rate) if pilot.alpha else 1 / pilot.dispersion,
+        }
+        shared = {
+            "side": state.groups.side,
+            "inflation": np.float64(pilot.inflation),
+            "weights": effects.weights,
+            "shapes": state.shapes,
+            "rates": state.rates,
+            "means": effects.means,
+            "sds": effects.sds,
+        }
+        start = {"level": np.exp(pilot.level), "alpha": 1 / pilot.dispersion, "standard": 0 * pilot.level}
+        return Problem(gene, state.groups.names, units, shared, start, variational=_Integrated(state))
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        if "standard" in draws:
+            change = sampled.draw_changes(self.problem(state), draws, rows)
+            known = np.broadcast_to(state.pilot.dispersion[rows, None, None], change.shape)
+            dispersion = 1 / draws["alpha"] if "alpha" in draws else known
+            draws = {"change": change, "level": draws["level"], "dispersion": dispersion}
+        posterior = {"log2_fc": draws["change"] / LOG2, "level": draws["level"]}
+        return Labelled(
+            posterior | ({"dispersion": draws["dispersion"]} if state.pilot.alpha else {}),
+            observed={"counts": state.groups.genes.counts[rows].astype(np.int64)},
+            dims={"counts": ["sample"]},
+            coords={"sample": state.groups.samples},
+        )
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        effects = state.effects
+        abundance, effect = np.indices(effects.weights.shape).reshape(2, -1)
+        components = {
+            "abundance_class": abundance,
+            "effect_class": effect,
+            "weight": effects.weights.ravel(),
+            "level_shape": state.shapes[abundance],
+            "level_rate": state.rates[abundance],
+            "log2_fc_mean": effects.means[effect] / LOG2,
+            "log2_fc_sd": effects.sds[effect] / LOG2,
+        }
+        grid = plots.LOG2_GRID
+        below = ndtr((grid[:, None] * LOG2 - effects.means[1:]) / effects.sds[1:])
+        share = np.column_stack([grid >= 0, below]) @ effects.weights.sum(axis=0)
+        return super().estimates(state, posterior, results) | {
+            "prior": pd.DataFrame(components).rename_axis("component"),
+            "fold_changes": pd.DataFrame({"share_below": share}, pd.Index(grid, name="log2_fc")),
+            "trace": pd.DataFrame({"log_likelihood": effects.trace}).rename_axis("iteration"),
+        }
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        return plots.report_plots(results, self.estimates(state, posterior, results))
+
+    def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
+        if posterior.draws:
+            return sampled.summarise(self.problem(state), posterior.draws, hypothesis)
+        return integrals.summarise(state.curves, state.effects, hypothesis)
+
+
+@dataclass(frozen=True)
+class _Integrated:
+    """What `em` reports: each gene's posterior under the fitted prior, by quadrature."""
+
+    state: State
+
+    def posterior(self) -> Posterior:
+        finite = np.isfinite(self.state.curves.values + self.state.curves.slopes).all(axis=(1, 2))
+        return Posterior(finite & self.state.effects.converged, diagnostics={})
+
+    def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays:
+        state, streams = self.state, stream_of(seed, self.state.groups.names[rows])
+        draws = integrals.draw_changes(take(state.curves, rows), state.effects, streams, count)
+        draws |= draw_nuisance(state.pilot, _level_prior(state.shapes, state.rates), rows, streams, draws)
+        return {name: values[:, None] for name, values in draws.items() if name != "class"}
+
+
+def _level_prior(shapes: np.ndarray, rates: np.ndarray) -> LevelPrior:
+    return LevelPrior(GammaVariable(level=1.0), shapes, rates)

@@ -1,0 +1,85 @@
+"""The dispersions' prior: alpha = 1 / dispersion ~ Gamma(shape, rate), both smooth in a gene's abundance.
+
+Under it a gene's log fold change has tails like Student's t, so one that only seems quiet is not trusted.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import digamma, gammaln, logsumexp, softmax
+
+from countzoo.models.nb_glm.dispersion import Profile
+from countzoo.numerics.spline import spline_values
+
+_MOST_GENES = 4000
+_GENES_PER_KNOT = 150
+_MOST_KNOTS = 8
+_SHAPES = (0.5, 50.0)
+_STEP = 0.14
+"""Of the grid in log alpha: the narrowest prior's sd."""
+
+
+@dataclass(frozen=True)
+class AlphaPrior:
+    """Each gene's prior, and the mean and sd of log alpha that its counts then give."""
+
+    shape: np.ndarray
+    rate: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+
+
+def fit_alpha_prior(profile: Profile, shape: float | None = None, rate: float | None = None) -> AlphaPrior:
+    """Maximise the integral of the Cox-Reid likelihoods, over whichever of shape and rate is not given."""
+    log_trend = np.log(profile.maximum(own_weight=0, neighbour_weight=1))
+    profile.maximum(own_weight=1, neighbour_weight=0.5)  # The grid must also reach the unusual genes.
+    grid = profile.log_grid
+    log_dispersion = np.arange(min(grid[0], np.log(rate or 1)) - 7, grid[-1], _STEP)
+    # Below the grid the likelihood is taken as level, as it becomes when the noise is Poisson.
+    log_likelihood = spline_values(profile.own, np.maximum(log_dispersion - grid[0], 0) / np.log(2))
+    log_alpha = -log_dispersion
+
+    basis = _hat_functions(profile.abundance)
+    rows = np.argsort(profile.abundance)[:: -(-len(basis) // _MOST_GENES)]
+
+    def parameters(knots: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        log_shape, log_typical = knots.reshape(2, -1) @ basis.T
+        shapes = np.full(len(basis), shape) if shape else np.exp(log_shape)
+        return shapes, np.full(len(basis), rate) if rate else shapes * np.exp(log_typical)
+
+    def log_joint(shapes: np.ndarray, rates: np.ndarray, rows: np.ndarray | slice) -> np.ndarray:
+        return log_likelihood[rows] + np.outer(shapes, log_alpha) - np.outer(rates, np.exp(log_alpha))
+
+    def loss(knots: np.ndarray) -> tuple[float, np.ndarray]:
+        shapes, rates = parameters(knots, basis[rows])
+        joint = log_joint(shapes, rates, rows)
+        evidence = logsumexp(joint, axis=1)
+        posterior = np.exp(joint - evidence[:, None])
+        by_rate = (shapes - rates * (posterior @ np.exp(log_alpha))) * (not rate)
+        by_shape = (shapes * (posterior @ log_alpha + np.log(rates) - digamma(shapes)) + by_rate) * (
+            not shape
+        )
+        # Neighbouring knots differ by about 1, and few genes leave the shape near 3.
+        steps, doubt = np.diff(knots.reshape(2, -1)), knots[: basis.shape[1]].mean() - np.log(3)
+        slope = -np.diff(steps, prepend=0, append=0) - np.array([by_shape, by_rate]) @ basis[rows]
+        slope[0] += doubt / basis.shape[1]
+        evidence += shapes * np.log(rates) - gammaln(shapes)
+        return ((steps**2).sum() + doubt**2) / 2 - evidence.sum(), slope.ravel()
+
+    size = basis.shape[1]
+    start = np.r_[np.full(size, np.log(3)), log_trend @ basis / (basis.sum(axis=0) + 1e-9)]
+    bounds = [np.log(_SHAPES)] * size + [(grid[0] - 3, grid[-1] - 1)] * size
+    knots = minimize(loss, start, jac=True, bounds=bounds, options={"ftol": 1e-8}).x
+    shapes, rates = parameters(knots, basis)
+    posterior = softmax(log_joint(shapes, rates, slice(None)), axis=1)
+    centre = posterior @ log_alpha
+    variance = np.maximum(posterior @ log_alpha**2 - centre**2, (_STEP / 4) ** 2)
+    return AlphaPrior(shapes, rates, centre, np.sqrt(variance))
+
+
+def _hat_functions(abundance: np.ndarray) -> np.ndarray:
+    """Genes x knots: the basis of functions that are linear between quantiles, and level beyond them."""
+    count = int(np.clip(len(abundance) // _GENES_PER_KNOT, 1, _MOST_KNOTS))
+    knots = np.unique(np.quantile(abundance, np.linspace(0.01, 0.99, count)).round(6))
+    return np.column_stack([np.interp(abundance, knots, unit) for unit in np.eye(len(knots))])

@@ -1,0 +1,1 @@
+"""Fold changes under a Dirichlet process."""

@@ -1,0 +1,72 @@
+"""The Dirichlet-process model's hyperparameters: the user's, or values that suit the data."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from countzoo.models.two_group.pilot import Pilot
+from countzoo.settings import Settings
+
+_WITHIN_ONE_SD = 0.683
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    beta_shape: float
+    beta_rate: float
+    rho_shape: float
+    rho_rate: float
+    null_probability: float
+    max_clusters: int
+
+
+class HyperparameterOptions(Settings):
+    concentration: PositiveFloat | None = Field(None, examples=[1.0])
+    """A fixed M. By default it has a prior."""
+    concentration_prior: tuple[PositiveFloat, PositiveFloat] = (2.0, 1.0)
+    """The shape and rate of M's Gamma prior."""
+    null_probability: Annotated[float, Field(gt=0, lt=1)] | None = Field(None, examples=[0.5])
+    """p0, the base measure's mass on no change. By default, about the share of genes that show none."""
+    rho_shape: PositiveFloat | None = Field(None, examples=[1.0])
+    """Of the base measure's Gamma for rho, which is reference over tested. By default that is nearly flat in
+    log rho over the genes' estimates."""
+    rho_rate: PositiveFloat | None = Field(None, examples=[1.0])
+    """See rho_shape."""
+    alpha_shape: PositiveFloat | None = Field(None, examples=[1.0])
+    """Of the Gamma prior on alpha = 1 / dispersion; 1 is the exponential. By default it follows abundance."""
+    alpha_rate: PositiveFloat | None = Field(None, examples=[0.1])
+    """See alpha_shape."""
+    beta_shape: PositiveFloat | None = Field(None, examples=[0.1])
+    """Of the Gamma prior on beta = alpha / the reference's mean, at size factors whose geometric mean is 1.
+    By default that is nearly flat in log beta over the genes' estimates."""
+    beta_rate: PositiveFloat | None = Field(None, examples=[0.1])
+    """See beta_shape."""
+    max_clusters: int | None = Field(None, ge=4, le=1000, examples=[50])
+    """Room for clusters besides no change. There is a warning if it binds. By default 5 log(genes)."""
+
+    def _hyperparameters(self, pilot: Pilot) -> Hyperparameters:
+        log_beta = pilot.estimate / 2 - pilot.level - np.log(pilot.dispersion)
+        reach = max(np.abs(pilot.estimate).max(), math.log(8))
+        quiet = np.mean(np.abs(pilot.estimate) < pilot.widened_error) / _WITHIN_ONE_SD
+        return Hyperparameters(
+            *_covering_gamma(log_beta.min() - 2, log_beta.max() + 2, self.beta_shape, self.beta_rate),
+            *_covering_gamma(-reach, reach, self.rho_shape, self.rho_rate),
+            self.null_probability or float(np.clip(quiet, 0.2, 0.8)),
+            self.max_clusters or max(math.ceil(5 * math.log(len(log_beta))), 16),
+        )
+
+
+def _covering_gamma(low: float, high: float, shape: float | None, rate: float | None) -> tuple[float, float]:
+    """Unless given, a Gamma whose logarithm's density varies e^2-fold at most from `low` to `high`.
+
+    One fitted to the estimates would have too light a tail, and shrink the few largest of them.
+    """
+    free_shape = 2 / (high - low)
+    if rate:
+        return shape or max(free_shape, rate * math.exp((low + high) / 2)), rate
+    return shape or free_shape, (shape or free_shape) * math.exp(
+        -high + (high - low) / 2 * min(shape or 0, 1)
+    )

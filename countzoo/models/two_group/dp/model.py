@@ -1,0 +1,147 @@
+"""The stages of `dp_fold_change`, in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from countzoo.errors import InputError, warn
+from countzoo.models.two_group import plots
+from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
+from countzoo.models.two_group.curves import Curves, LevelPrior, tabulate
+from countzoo.models.two_group.dp import declaration, summary
+from countzoo.models.two_group.dp.hyperparameters import HyperparameterOptions, Hyperparameters
+from countzoo.models.two_group.dp.sampler import Restaurant
+from countzoo.models.two_group.gene import GammaVariable
+from countzoo.models.two_group.hypotheses import Hypothesis
+from countzoo.numerics.chunks import take
+from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem
+from countzoo.results.table import LOG2
+
+BETA = GammaVariable(level=-1.0, change=0.5, alpha=1.0)
+"""beta = alpha / the reference's mean."""
+_PRECISION = 0.007
+"""In the share of unchanged genes. Two runs' null probabilities then differ by about 0.02 at most."""
+_CROWDED = 0.2
+"""Genes that the last cluster, which takes the rest of the stick, may hold on average."""
+
+
+@dataclass(frozen=True)
+class State(TwoGroupState):
+    hyperparameters: Hyperparameters
+    curves: Curves
+
+
+class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
+    """A test between two groups whose prior on fold changes, a Dirichlet process, can take any shape."""
+
+    name: ClassVar[str] = "dp_fold_change"
+    backends: ClassVar[tuple[str, ...]] = ("gibbs", "svi", "nuts")
+    state_type: ClassVar[type] = State
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        if self.dispersion and (self.alpha_shape or self.alpha_rate):
+            raise InputError("With a known dispersion, alpha has no prior. Leave out one or the other.")
+        groups, pilot = self._first_pass(
+            data, self.dispersion, alpha_shape=self.alpha_shape, alpha_rate=self.alpha_rate
+        )
+        chosen = self._hyperparameters(pilot)
+        return State(
+            groups, pilot, chosen, tabulate(pilot, level_prior(chosen), np.zeros(len(pilot.level), int))
+        )
+
+    def problem(self, state: State) -> Problem:
+        chosen, size = state.hyperparameters, state.hyperparameters.max_clusters
+        prior: Any = tuple(map(np.float64, self.concentration_prior))
+        shared = {
+            "concentration": np.float64(self.concentration) if self.concentration else prior,
+            "null_probability": np.float64(chosen.null_probability),
+            "rho_shape": np.float64(chosen.rho_shape),
+            "rho_rate": np.float64(chosen.rho_rate),
+            "noise": np.float64(state.pilot.resolution(self.noise_fold_change)),
+            "max_clusters": size,
+        }
+        # The first clusters lie among the bulk of the estimates, and lighter ones towards the extremes.
+        ranks = 0.5 - (-1) ** np.arange(size) * (0.5 - 0.4 * 0.75 ** np.arange(size))
+        start = {
+            "concentration": np.array(prior[0] / prior[1]),
+            "null_weight": np.array(chosen.null_probability),
+            "gaps": np.full(size - 1, 0.35),
+            "rho": np.exp(-np.quantile(state.pilot.estimate, ranks)),
+        }
+        return Problem(
+            declaration.genes,
+            np.array(["genes"]),
+            {"curves": take(state.curves, None)},
+            shared,
+            take(start, None),
+            updates=Restaurant,
+            start_spread=0.1,
+            monitored=declaration.MONITORED,
+            precision=_PRECISION,
+        )
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        if len(state.groups.names) * posterior.draws["weights"][..., -1].mean() > _CROWDED:
+            size = state.hyperparameters.max_clusters
+            warn(f"The limit of {size} clusters binds, so the prior is cut short. Raise max_clusters.")
+        each = np.zeros(len(state.groups.names), int)
+        return super().summarise(
+            state,
+            Posterior(posterior.converged[each], take(posterior.diagnostics, each), draws=posterior.draws),
+        )
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        return Labelled(
+            {
+                name: draws[name]
+                for name in (*declaration.MONITORED, "clusters", "concentration")
+                if name in draws
+            },
+            observed={"counts": state.groups.genes.counts[None][rows].astype(np.int64)},
+            dims={"counts": ["gene", "sample"]},
+            coords={"gene": state.groups.names, "sample": state.groups.samples},
+        )
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        weights, changes = _tables(posterior.draws)
+        below = np.zeros((len(weights), len(plots.LOG2_GRID) + 1))
+        np.add.at(
+            below,
+            (np.arange(len(weights))[:, None], np.searchsorted(plots.LOG2_GRID, changes / LOG2)),
+            weights,
+        )
+        below = below.cumsum(axis=1)[:, :-1]
+        lower, upper = np.quantile(below, [0.025, 0.975], axis=0)
+        clusters = pd.Series(posterior.draws["clusters"].ravel().round().astype(int), name="clusters")
+        chosen = vars(state.hyperparameters) | {
+            "concentration": self.concentration or posterior.draws["concentration"].mean()
+        }
+        return super().estimates(state, posterior, results) | {
+            "fold_changes": pd.DataFrame(
+                {"share_below": below.mean(axis=0), "lower": lower, "upper": upper},
+                pd.Index(plots.LOG2_GRID, name="log2_fc"),
+            ),
+            "clusters": clusters.value_counts(normalize=True).sort_index().to_frame("probability"),
+            "hyperparameters": pd.Series(chosen, dtype=float).rename_axis("name").to_frame("value"),
+        }
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        return plots.report_plots(results, self.estimates(state, posterior, results))
+
+    def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
+        noise = state.pilot.resolution(self.noise_fold_change)
+        return summary.summarise(state.curves, *_tables(posterior.draws), replace(hypothesis, noise=noise))
+
+
+def level_prior(chosen: Hyperparameters) -> LevelPrior:
+    return LevelPrior(BETA, np.array([chosen.beta_shape]), np.array([chosen.beta_rate]))
+
+
+def _tables(draws: Arrays) -> tuple[np.ndarray, np.ndarray]:
+    """The weights and changes, as draws x tables."""
+    weights, changes = (draws[name].reshape(-1, draws[name].shape[-1]) for name in ("weights", "changes"))
+    return weights.astype(float), changes.astype(float)

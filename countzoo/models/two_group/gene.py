@@ -1,0 +1,144 @@
+"""One gene's counts given its log fold change, with its level and dispersion integrated out.
+
+    counts_i ~ NB(mean size_i * level * exp(side_i * change), dispersion 1 / alpha),   side = +-1/2
+    alpha ~ Gamma(alpha_shape, alpha_rate)
+    a variable proportional to the level, or to its inverse, ~ Gamma(shape, rate)
+
+The integral is a trapezoid rule in log alpha and, at each of its nodes, one in log level around the mode.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import gammaln
+
+from countzoo.models.two_group.pilot import Pilot
+from countzoo.numerics.chunks import Tree, any_in_block, select
+from countzoo.numerics.negative_binomial import half_deviance, log_prob_change, saturated_log_prob
+from countzoo.numerics.special import log
+
+_ALPHA_STEP, _ALPHA_NODES = 0.9, np.arange(-7, 6) + 0.5
+_LEVEL_STEP, _LEVEL_NODES = 1.1, np.arange(-3, 4)
+_MOST_STEPS = 40
+_NEAR = 0.2
+"""In sds. The step from there ends near enough to the mode for any rule around it."""
+
+
+@dataclass(frozen=True)
+class GammaVariable:
+    """The variable that has a Gamma prior, by its powers of the level, the fold change and alpha."""
+
+    level: float
+    change: float = 0.0
+    alpha: float = 0.0
+
+    def log_value(self, log_level: Array, change: Array, log_alpha: Array) -> Array:
+        return self.level * log_level + self.change * change + self.alpha * log_alpha
+
+
+class Nodes(NamedTuple):
+    """A quadrature rule for each of several changes, as level x alpha x change."""
+
+    log_level: Array
+    log_alpha: Array
+    log_term: Array
+    """The node's weight, alpha's prior and the likelihood. The level's prior is still to be added."""
+    slope: Array
+    """Of the log-likelihood in the change."""
+
+
+def gene_arguments(pilot: Pilot) -> dict[str, np.ndarray]:
+    """What `place_nodes` needs of each gene."""
+    genes = pilot.genes.units()
+    arguments = {"counts": genes["counts"], "log_size": genes["log_size"], "estimate": pilot.estimate}
+    if not (alpha := pilot.alpha):
+        return arguments | {"log_alpha": -np.log(pilot.dispersion)}
+    prior = {"alpha_shape": alpha.shape, "alpha_rate": alpha.rate}
+    return arguments | prior | {"log_alpha": alpha.centre, "log_alpha_sd": alpha.spread}
+
+
+def narrowed(change: Array, estimate: Array, inflation: Array) -> Array:
+    """The change at which to read the likelihood, if its variance is to be `inflation` times as large."""
+    return estimate + (change - estimate) / jnp.sqrt(inflation)
+
+
+def log_gamma_density(log_value: Array, shape: Array, rate: Array) -> Array:
+    """Of the logarithm of a Gamma variable."""
+    return shape * log_value - rate * jnp.exp(log_value) + (shape * jnp.log(rate) - gammaln(shape))
+
+
+def place_nodes(
+    gene: Tree,
+    side: Array,
+    changes: Array,
+    variable: GammaVariable,
+    shape: Array,
+    rate: Array,
+    offsets: Array | tuple[float, float] = (0.0, 0.0),
+) -> Nodes:
+    """The level's prior only helps to find its modes. `offsets` move the two rules, in steps."""
+    log_alpha, log_weight = _alpha_rule(gene, offsets[0])
+    counts, dispersion = gene["counts"][:, None, None], jnp.exp(-log_alpha)
+    log_size = gene["log_size"][:, None, None] + side[:, None, None] * changes
+    size = jnp.exp(log_size)
+
+    def derivatives(log_level: Array) -> tuple[Array, Array]:
+        mean = size * jnp.exp(log_level)
+        damped = 1 / (1 + dispersion * mean)
+        pull = rate * jnp.exp(variable.log_value(log_level, changes, log_alpha))
+        slope = ((counts - mean) * damped).sum(axis=0) + variable.level * (shape - pull)
+        return slope, (mean * (1 + dispersion * counts) * damped**2).sum(axis=0) + pull
+
+    # The start is the mean of count over size, weighted by each sample's precision at the Poisson estimate.
+    precision = 1 / (1 + dispersion * size * counts.sum() / size.sum(axis=0))
+    start = log((precision * (counts + 0.1)).sum(axis=0) / (precision * size).sum(axis=0))
+    mode, sd = _concave_modes(derivatives, start)
+    at_mode = saturated_log_prob(counts, dispersion) - half_deviance(counts, log_size + mode, dispersion)
+
+    # Nodes spread out in the tails, which are exponential for small counts.
+    place = (_LEVEL_NODES[:, None, None] + offsets[1]) * _LEVEL_STEP
+    away, spacing = sd * (place + place**3 / 50), _LEVEL_STEP * (1 + 3 * place**2 / 50)
+    growth = jnp.expm1(away)
+
+    def add(totals: Tree, sample: Tree) -> tuple[Tree, None]:
+        count, mean, x = sample
+        change, slope = log_prob_change(count, mean, dispersion, away, growth)
+        return (totals[0] + change, totals[1] + x * slope), None
+
+    first = at_mode.sum(axis=0) + log_weight + log(sd) + jnp.log(spacing), jnp.zeros_like(away)
+    return Nodes(mode + away, log_alpha, *jax.lax.scan(add, first, (counts, size * jnp.exp(mode), side))[0])
+
+
+def _alpha_rule(gene: Tree, offset: Array | float) -> tuple[Array, Array]:
+    if "alpha_shape" not in gene:
+        return gene["log_alpha"].reshape(1, 1), jnp.zeros((1, 1))
+    # It reaches far to the left, where a change that fits badly is explained as noise.
+    place = (_ALPHA_NODES[:, None] + offset) * _ALPHA_STEP
+    stretch = 0.15 * jnp.exp(-0.65 * place)
+    log_alpha = gene["log_alpha"] + gene["log_alpha_sd"] * (0.9 * place - stretch + 0.25)
+    spacing = gene["log_alpha_sd"] * _ALPHA_STEP * (0.9 + 0.65 * stretch)
+    return log_alpha, log(spacing) + log_gamma_density(log_alpha, gene["alpha_shape"], gene["alpha_rate"])
+
+
+def _concave_modes(derivatives: Callable[[Array], tuple[Array, Array]], start: Array) -> tuple[Array, Array]:
+    """Of many functions of one variable at once, from their slopes and informations; and their sds."""
+
+    def advance(search: Tree) -> Tree:
+        point, previous, distance, steps = search
+        slope, information = derivatives(point)
+        # The limit shrinks, or a step from one flat tail to the other could be repeated for ever.
+        limit, sd = 2 / (1 + steps / 8), 1 / jnp.sqrt(information)
+        moved = point + jnp.clip(slope / information, -limit, limit), sd, jnp.abs(slope * sd).max()
+        return *select(distance > _NEAR, moved, (point, previous, distance)), steps + 1
+
+    mode, sd, _, _ = jax.lax.while_loop(
+        lambda search: any_in_block(search[2] > _NEAR) & (search[3] < _MOST_STEPS),
+        advance,
+        (start, jnp.ones_like(start), jnp.array(jnp.inf), jnp.array(0)),
+    )
+    return mode, sd

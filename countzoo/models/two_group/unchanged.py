@@ -1,0 +1,78 @@
+"""Where the unchanged genes lie, and how widely.
+
+A learnt prior believes thousands of genes together. If the unchanged ones are all a little off centre, or a
+little too scattered, it concludes that none is unchanged. So both faults are measured first, and removed.
+"""
+
+import numpy as np
+from scipy.optimize import minimize_scalar
+
+from countzoo.models.nb_glm.glm import Genes
+from countzoo.numerics.mixtures import climb_weights
+
+_MOST_GENES = 4000
+_WIDTHS = np.array([0, 1, 2, 4, 8, 20, 60])
+_NARROWEST = 2.0
+"""The changed genes' least spread, in median errors. A narrower one could not be told from the unchanged."""
+_RARE_ALIGNMENT = 6.63
+"""The 99% point of chi-square: how far chance can line up one hidden factor with the groups."""
+
+
+class Spike:
+    """The genes' estimates as a spike of unchanged genes among wider spreads, all with Student's tails."""
+
+    def __init__(self, estimate: np.ndarray, error: np.ndarray, df: np.ndarray) -> None:
+        rows = np.argsort(error)[:: -(-len(error) // _MOST_GENES)]
+        self._estimate, self._error, self._df = estimate[rows, None], error[rows, None], df[rows, None]
+        self._widths = _WIDTHS * _NARROWEST * np.median(error)
+
+    def centre(self, limit: float) -> float:
+        """The log fold change of the unchanged genes, within +-limit."""
+
+        def loss(centre: float) -> float:
+            # The prior matters only when the genes are few.
+            return (4 * centre / limit) ** 2 / 2 - self._evidence(centre, 1.0)
+
+        grid = np.linspace(-limit, limit, 11)
+        best = int(np.argmin([loss(centre) for centre in grid]))
+        around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
+        return float(minimize_scalar(loss, bounds=around, method="bounded", options={"xatol": 2e-4}).x)
+
+    def inflation(self, centre: float, correlation: float) -> float:
+        """The spike's variance over what the errors say, as far as the genes' correlation can account for it.
+
+        Correlated genes share their chance differences between groups, so a whole experiment can be too
+        scattered. Many small real effects look the same; the limit keeps those where genes are independent.
+        """
+        limit = 1 + (_RARE_ALIGNMENT - 1) * correlation
+        best = minimize_scalar(
+            lambda inflation: -self._evidence(centre, inflation),
+            bounds=(1, limit),
+            method="bounded",
+            options={"xatol": 0.02},
+        )
+        return float(best.x) if -best.fun > self._evidence(centre, 1.0) else 1.0
+
+    def _evidence(self, centre: float, inflation: float) -> float:
+        variance, df = inflation * self._error**2 + self._widths**2, self._df
+        terms = (
+            -((df + 1) * np.log1p((self._estimate - centre) ** 2 / (df * variance)) + np.log(variance)) / 2
+        )
+        largest = terms.max(axis=1, keepdims=True)
+        likelihoods = np.exp(terms - largest)
+        weights = climb_weights(likelihoods, np.full(len(_WIDTHS), 1 / len(_WIDTHS)), 100, 0.1)
+        return float(largest.sum() + np.log(likelihoods @ weights).sum())
+
+
+def gene_correlation(genes: Genes, means: np.ndarray, dispersion: np.ndarray) -> float:
+    """The root mean square correlation between genes within groups (Efron 2007), less what chance gives."""
+    df, informative = genes.residual_df, means.min(axis=1) >= 5
+    if df < 2 or informative.sum() < 2:
+        return 0.0
+    counts, means, dispersion = genes.counts[informative], means[informative], dispersion[informative]
+    residuals = (counts - means) / np.sqrt(means * (1 + dispersion[:, None] * means))
+    residuals -= residuals @ genes.design @ np.linalg.pinv(genes.design)
+    residuals /= np.linalg.norm(residuals, axis=1, keepdims=True) + 1e-12
+    count = len(residuals)
+    mean_square = (((residuals.T @ residuals) ** 2).sum() - count) / (count * (count - 1))
+    return float(np.sqrt(max(mean_square - 1 / df, 0) * df / (df - 1)))

@@ -81,7 +81,7 @@ class Problem:
     start_spread: float | None = None
     """For a posterior whose mode says little: begin at `start`, with this sd on the unconstrained scale."""
     monitored: tuple[str, ...] = ()
-    """Scalar sites by which to judge mixing, where the latent ones have labels that may switch."""
+    """Scalar sites by which to judge convergence, where the latent ones have labels that may switch."""
     precision: float = 0.0
     """A Monte Carlo error in those sites that is good enough, even if their draws are strongly correlated."""
 

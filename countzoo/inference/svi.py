@@ -19,6 +19,7 @@ from countzoo.numerics.noise import normal, substream
 from countzoo.protocol import Posterior, Problem
 
 _WINDOW = 50
+_BATCH = 50
 _TRUSTED_K = 0.7
 _LATE_WINDOW = 20
 _SIZE_PER_PARTICLE = 4
@@ -60,6 +61,8 @@ class SVI(DeclarationBackend):
             learning_rate=np.float64(self.learning_rate),
             tolerance=np.float64(self.tolerance),
             max_steps=np.int64(self.max_steps),
+            monitored=problem.monitored,
+            precision=np.float64(problem.precision),
         )
         start, improper = starting_points(problem)
         units |= start
@@ -110,8 +113,12 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
         potential = jax.vmap(density.potential)(moved(guide, move).draw(noise)).mean()
         return potential - (times(free * move[1], noise[:, None]) * noise).sum(axis=1).mean()
 
+    def monitored_means(guide: _Guide) -> jax.Array:
+        sites = jax.vmap(density.sites)(guide.draw(normal(substream(unit["stream"], 0), (_BATCH, size))))
+        return jnp.array([sites[name].mean() for name in shared["monitored"]])
+
     def run_window(carried: Tree) -> Tree:
-        guide, window, drift, _ = carried
+        guide, window, (drift, recent), _ = carried
         adam = optax.adam(shared["learning_rate"] / jnp.sqrt(1.0 + window), b1=0.5, b2=0.99, eps=0.5)
 
         def step(index: jax.Array, carried: Tree) -> Tree:
@@ -132,7 +139,13 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
         drift = 0.9 * drift + 0.1 * change
         crawling = (window >= _LATE_WINDOW) & (jnp.abs(drift).max() > shared["tolerance"] / 3)
         settled = (jnp.abs(change).max() < shared["tolerance"]) & ~crawling
-        return moved(guide, average), window + 1, drift, settled
+        guide = moved(guide, average)
+        if shared["monitored"]:
+            # Sites that the data hardly see may jitter for ever. It is enough that these ones rest.
+            lead = monitored_means(guide) - recent
+            settled |= (window >= _LATE_WINDOW) & (jnp.abs(lead).max() < shared["precision"])
+            recent += lead * jnp.maximum(0.1, 1 / (window + 1))
+        return guide, window + 1, (drift, recent), settled
 
     root = unit["root"]
     if shared["diagonal"]:
@@ -140,14 +153,19 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
     guide, windows, _, converged = jax.lax.while_loop(
         lambda carried: ~carried[3] & (carried[1] * _WINDOW < shared["max_steps"]),
         run_window,
-        (_Guide(unit["position"], root), 0, jnp.zeros((size + 1, size)), jnp.array(False)),
+        (
+            _Guide(unit["position"], root),
+            0,
+            (jnp.zeros((size + 1, size)), jnp.zeros(len(shared["monitored"]))),
+            jnp.array(False),
+        ),
     )
     converged &= (jnp.abs(guide.root).sum(axis=1) < _WIDEST_SPREAD * jnp.abs(unit["root"]).sum(axis=1)).all()
 
     noise = normal(substream(unit["stream"], 0), (shared["num_samples"], size))
     positions = guide.draw(noise)
     log_guide = jax.scipy.stats.norm.logpdf(noise).sum(axis=1) - jnp.log(jnp.diagonal(guide.root)).sum()
-    log_ratios = -jax.vmap(density.potential)(positions) - log_guide
+    log_ratios = -jax.lax.map(density.potential, positions, batch_size=_BATCH) - log_guide
     return converged, density.stored_sites(positions[None]), windows * _WINDOW, log_ratios
 
 

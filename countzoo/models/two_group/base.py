@@ -105,5 +105,8 @@ class TwoGroupModel(Model[State]):
                 f"The priors were learnt from only {count} genes, so the results may be overconfident. Fit "
                 "the whole experiment, and pick genes from its results."
             )
-        corrections = {"max_size_error": self.max_size_error, "empirical_null": self.empirical_null}
+        corrections: dict[str, Any] = {
+            "max_size_error": self.max_size_error,
+            "empirical_null": self.empirical_null,
+        }
         return groups, first_pass(groups.genes, dispersion=dispersion, **corrections, **alpha)

@@ -80,6 +80,6 @@ def fit_alpha_prior(profile: Profile, shape: float | None = None, rate: float | 
 
 def _hat_functions(abundance: np.ndarray) -> np.ndarray:
     """Genes x knots: the basis of functions that are linear between quantiles, and level beyond them."""
-    count = int(np.clip(len(abundance) // _GENES_PER_KNOT, 1, _MOST_KNOTS))
+    count = int(np.clip(len(abundance) // _GENES_PER_KNOT, 1 + (len(abundance) >= 20), _MOST_KNOTS))
     knots = np.unique(np.quantile(abundance, np.linspace(0.01, 0.99, count)).round(6))
     return np.column_stack([np.interp(abundance, knots, unit) for unit in np.eye(len(knots))])

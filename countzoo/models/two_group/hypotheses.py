@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -15,10 +15,10 @@ Alternative = Literal["two_sided", "greater", "less"]
 class Changes(NamedTuple):
     """Posteriors as a mass at zero and masses spread evenly over ascending cells, all genes x cells."""
 
-    at_zero: np.ndarray
-    mass: np.ndarray
-    low: np.ndarray
-    high: np.ndarray
+    at_zero: Any
+    mass: Any
+    low: Any
+    high: Any
 
     def reversed(self) -> "Changes":
         return Changes(self.at_zero, self.mass[:, ::-1], -self.high[:, ::-1], -self.low[:, ::-1])

@@ -36,7 +36,7 @@ def report_plots(results: pd.DataFrame, estimates: dict[str, pd.DataFrame]) -> I
     if "trend" in estimates["dispersions"]:
         yield Plot(
             "Dispersions",
-            "The tests average over each gene's dispersion. These are the posteriors' centres, and the prior's.",
+            "The tests average over each gene's dispersion. Here are its centre and the prior's.",
             partial(dispersion_plot, dispersions=estimates["dispersions"]),
         )
 

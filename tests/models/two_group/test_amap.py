@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from anndata import AnnData
 from scipy import special, stats
 
 import countzoo as cz
@@ -221,10 +222,8 @@ def test_a_stored_fit_takes_a_new_null(fit, tmp_path):
 
 
 def test_a_third_group_is_left_out(model, simulation):
-    data = simulation.data[list(range(10)) + [0, 1], :400].copy()
-    data.obs = pd.DataFrame(
-        {"group": [*simulation.data.obs["group"], "other", "other"]}, list("abcdefghijkl")
-    )
+    sheet = pd.DataFrame({"group": [*simulation.data.obs["group"], "other", "other"]}, list("abcdefghijkl"))
+    data = AnnData(simulation.data.X[[*range(10), 0, 1], :400], sheet, simulation.data.var[:400])
     fit = cz.fit(model, data)
     assert list(fit.estimates()["samples"].index) == list("abcdefghij")
     assert score(fit.results(), simulation.truth["log2_fc"])["power"] > 0.9

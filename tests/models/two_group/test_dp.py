@@ -127,7 +127,7 @@ def _sweep_given_counts(unit, shared):
 
 
 def test_geweke_the_sweep_keeps_the_joint_distribution():
-    """Many chains start from the prior, and alternate new counts with a sweep. They must stay at the prior."""
+    """Chains that start from the prior, and alternate new counts with a sweep, must stay at the prior."""
     random, chains, genes, size = np.random.default_rng(0), 1200, 6, 16
     side = np.repeat([-0.5, 0.5], 3)
     prior = {"concentration": (np.float64(3), np.float64(2)), "max_clusters": size}

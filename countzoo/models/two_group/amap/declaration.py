@@ -9,6 +9,8 @@ A sampler could not move between effect classes in terms of `change`. So it is w
 approximate posterior mean plus its sd times one shared `standard`: an exact change of variables.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpyro
 from jax import Array
@@ -23,7 +25,7 @@ def gene(
     log_size: Array,
     estimate: Array,
     error: Array,
-    alpha: Array | tuple[Array, Array],
+    alpha: Any,
     side: Array,
     inflation: Array,
     weights: Array,

@@ -12,7 +12,7 @@ _STEP = 0.07
 GRID = np.sinh(_STEP * np.arange(-48, 49))
 _MOST_NORMALS = 6
 _NULL_BIAS = 9
-"""Pseudo-genes on the null of each abundance class, so that a class that shows nothing is called nothing."""
+"""Pseudo-genes on the null, so that a tie between null and nearly null goes to the null."""
 _FLOOR = 0.1
 """Pseudo-genes on every component, so that no change is ruled out."""
 _TOLERANCE = 5e-3
@@ -70,9 +70,9 @@ def fit_effects(
 
 
 def climb(evidence: Evidence, means: np.ndarray, sds: np.ndarray, least_sd: float) -> Effects:
-    pseudo_genes = _FLOOR + _NULL_BIAS * (np.arange(len(means)) == 0)
+    pseudo_genes = _FLOOR + _NULL_BIAS * (np.arange(len(means)) == 0) / evidence.classes.shape[1]
     weights = np.outer(evidence.classes.mean(axis=0), pseudo_genes + 10 / len(means))
-    weights, trace = weights / weights.sum(), [-np.inf]
+    weights, trace = _best_weights(weights), [-np.inf]
     while len(trace) <= _MOST_ITERATIONS:
         densities = np.exp(-(((GRID[:, None] - means[1:]) / sds[1:]) ** 2) / 2) / (
             sds[1:] * np.sqrt(2 * np.pi)
@@ -84,7 +84,7 @@ def climb(evidence: Evidence, means: np.ndarray, sds: np.ndarray, least_sd: floa
         if trace[-1] - trace[-2] < _TOLERANCE:
             break
         counts = weights * (evidence.classes.T @ (likelihoods * inverse)) + pseudo_genes
-        weights = counts / counts.sum()
+        weights = _best_weights(counts)
         on_grid = ((priors * inverse)[:, 2:].T @ evidence.gathered) * densities.T[1:] + 1e-300
         on_grid /= on_grid.sum(axis=1, keepdims=True)
         centres = on_grid @ GRID
@@ -93,3 +93,15 @@ def climb(evidence: Evidence, means: np.ndarray, sds: np.ndarray, least_sd: floa
         floor = np.maximum(least_sd, np.minimum(sds[2:], _STEP * np.hypot(centres, 1.5)))
         means, sds = np.r_[means[:2], centres], np.r_[sds[:2], np.maximum(spreads, floor)]
     return Effects(weights, means, sds, np.array(trace[1:]))
+
+
+def _best_weights(counts: np.ndarray) -> np.ndarray:
+    """Every abundance class has the same share of unchanged genes.
+
+    Left free, a class with a slight bias of its own, as the most abundant genes often have, loses its null.
+    """
+    null, changed = counts[:, 0].sum() / counts.sum(), counts[:, 1:]
+    within = np.column_stack(
+        [np.full(len(counts), null), (1 - null) * changed / changed.sum(axis=1)[:, None]]
+    )
+    return within * counts.sum(axis=1)[:, None] / counts.sum()

@@ -10,7 +10,7 @@ from countzoo.models.two_group.curves import Curves
 from countzoo.models.two_group.hypotheses import Changes, Hypothesis
 from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.noise import pick, substream, uniform
-from countzoo.numerics.special import arcsinh, sinh
+from countzoo.numerics.special import arcsinh
 from countzoo.protocol import Arrays
 
 _CELLS, _STEP = 400, 0.1
@@ -55,7 +55,7 @@ def _cells(curve: Curves) -> tuple[Array, Array, Array, Array]:
     """Their edges, middles and weights; and the likelihood at zero and then at the middles."""
     ratio = jnp.minimum(curve.scale / (2 * _WIDEST), 1)
     place = _STEP * (np.arange(2 * _CELLS + 1) - _CELLS) / 2
-    points = curve.centre + _WIDEST * arcsinh(ratio * sinh(place))
+    points = curve.centre + _WIDEST * arcsinh(ratio * np.sinh(place))
     width = _STEP * _WIDEST * ratio * np.cosh(place[1::2]) / jnp.hypot(1, ratio * np.sinh(place[1::2]))
     return points[::2], points[1::2], width, jnp.exp(curve(jnp.append(0, points[1::2])))
 

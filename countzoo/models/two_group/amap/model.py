@@ -144,7 +144,7 @@ class _Integrated:
 
     def posterior(self) -> Posterior:
         finite = np.isfinite(self.state.curves.values + self.state.curves.slopes).all(axis=(1, 2))
-        return Posterior(finite & self.state.effects.converged, diagnostics={})
+        return Posterior(np.asarray(finite & self.state.effects.converged), diagnostics={})
 
     def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays:
         state, streams = self.state, stream_of(seed, self.state.groups.names[rows])

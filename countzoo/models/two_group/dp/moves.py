@@ -20,7 +20,6 @@ from jax import Array
 from countzoo.models.two_group.curves import Curves
 from countzoo.models.two_group.dp.declaration import log_likelihoods
 from countzoo.models.two_group.gene import log_gamma_density
-from countzoo.numerics.chunks import select
 from countzoo.numerics.noise import normal, pick, substream, uniform
 from countzoo.numerics.special import log
 
@@ -109,7 +108,8 @@ class Mover:
         possible = used[0] & jnp.where(used, proposed[partners] > 0, True).all()
         accept, row, mixed = jax.lax.cond(possible, judge, lambda: (jnp.array(False), mixture, mixture))
         return _Tables(
-            *select(accept, (proposed, changes.at[table].set(new)), (weights, changes)),
+            jnp.where(accept, proposed, weights),
+            changes.at[table].set(jnp.where(accept, new, old)),
             likelihoods.at[table].set(jnp.where(accept, row, likelihoods[table])),
             jnp.where(accept, mixed, mixture),
         )

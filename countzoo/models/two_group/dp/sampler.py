@@ -10,6 +10,7 @@ Table 0 is the point at no change. A sweep takes the declaration's sites to new 
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -31,7 +32,8 @@ _CONCENTRATION_STEPS = 8
 @dataclass(frozen=True)
 class Restaurant:
     curves: Curves
-    concentration: Array | tuple[Array, Array]
+    concentration: Any
+    """M, or the shape and rate of its prior."""
     null_probability: Array
     rho_shape: Array
     rho_rate: Array

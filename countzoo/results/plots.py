@@ -14,11 +14,28 @@ if TYPE_CHECKING:
 
 GREY, BLUE, ORANGE, INK = "#aab2bb", "#2f6f9f", "#c8641e", "#2b333b"
 ABUNDANCE_LABELS = {"log2_cpm": "log2 counts per million", "log2_expression": "log2 signal over background"}
+_SIZE = (5.4, 3.7)
 _EVIDENCE_LABELS = {
     "p_value": "p-value",
     "prob_null": "probability of the null",
     "lfsr": "local false sign rate",
 }
+
+
+def new_axes(*, managed: bool) -> Axes:
+    """Axes in the report's style. If `managed`, pyplot knows their figure, so that a notebook shows it."""
+    if managed:
+        from matplotlib.pyplot import figure
+
+        axes = figure(figsize=_SIZE, layout="constrained").add_subplot()
+    else:
+        from matplotlib.figure import Figure
+
+        axes = Figure(figsize=_SIZE, layout="constrained").add_subplot()
+    axes.spines[["top", "right"]].set_visible(False)
+    axes.spines[:].set_color(GREY)
+    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
+    return axes
 
 
 def ma_plot(axes: Axes, results: pd.DataFrame, abundance: str = "log2_cpm") -> Axes:

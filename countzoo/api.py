@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from importlib import metadata
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -80,7 +81,13 @@ def choose_backend(model: Model | type[Model], name: str | None, options: dict[s
         raise InputError(f"{name!r} cannot fit {model.name}. Its backends are {listed(model.backends)}.")
     if name not in model.backends:
         raise unknown(f"backend for {model.name}", name, model.backends)
-    return BACKENDS[name](**options)
+    backend = BACKENDS[name](**options)
+    if missing := [package for package in backend.packages if not any(metadata.distributions(name=package))]:
+        raise InputError(
+            f"The backend {name!r} needs {listed(missing)}. Install its extra: in a clone of countzoo, run "
+            f'pip install ".[{name}]". See docs/backends.md for the size of the download.'
+        )
+    return backend
 
 
 def _warn_of_statuses(results: pd.DataFrame) -> None:

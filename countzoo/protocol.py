@@ -197,8 +197,8 @@ class Backend(Settings):
     name: ClassVar[str]
     bayesian: ClassVar[bool]
     """Whether it averages over a posterior; if not, models give it a likelihood to maximise."""
-    exact: ClassVar[bool] = False
-    """Whether its draws come from the posterior itself and not from an approximation."""
+    packages: ClassVar[tuple[str, ...]] = ()
+    """What it needs beyond countzoo's own dependencies. The extra of its name installs them."""
 
     seed: NonNegativeInt = 0
     """The same seed gives the same result."""
@@ -206,6 +206,11 @@ class Backend(Settings):
     """Units given to a worker at a time. It does not affect the result."""
     workers: PositiveInt | None = Field(default=None, examples=[4])
     """Threads; one per core by default."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether its draws come from the posterior itself and not from an approximation."""
+        return False
 
     @abstractmethod
     def fit(self, problem: Problem) -> Posterior: ...

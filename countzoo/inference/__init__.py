@@ -12,5 +12,6 @@ BACKENDS = Registry(
         "em": "em.EM",
         "gibbs": "gibbs.Gibbs",
         "mcem": "mcem.MCEM",
+        "pyro": "pyro.backend.Pyro",
     },
 )

@@ -28,7 +28,7 @@ class NUTS(Sampler):
     def _sample(self, units: Tree, shared: Tree, attempt: int) -> Tree:
         count, stages = len(units["stream"]), len(_WARMUP_STAGES)
         units = units | {"log_step": np.full(count, np.log(0.5)), "work": np.zeros(count)}
-        target = np.float64(1 - (1 - self.target_accept) / 2**attempt)
+        target = np.float64(self._target(attempt))
         shared = shared | {"max_tree_depth": self.max_tree_depth, "target_accept": target}
 
         def run(stage: int, length: float, reduce: Callable[[Tree], Tree], label: str) -> Tree:
@@ -61,3 +61,6 @@ class NUTS(Sampler):
                 stage, share * self.num_warmup, lambda block: block[0], f"Warming up ({stage + 1}/{stages})"
             )
         return run(stages, self.num_samples, diagnose, "Sampling")
+
+    def _target(self, attempt: int) -> float:
+        return 1 - (1 - self.target_accept) / 2**attempt

@@ -19,7 +19,6 @@ _LOOSEST_R_HAT = 1.1
 
 class Sampler(DeclarationBackend):
     bayesian: ClassVar[bool] = True
-    exact: ClassVar[bool] = True
 
     num_chains: PositiveInt = 4
     """Chains per unit."""
@@ -29,6 +28,10 @@ class Sampler(DeclarationBackend):
     """Draws kept per chain."""
     max_reruns: NonNegativeInt = 2
     """How often a unit that mixes badly is run again, each time thrice as long."""
+
+    @property
+    def exact(self) -> bool:
+        return True
 
     @abstractmethod
     def _sample(self, units: Tree, shared: Tree, attempt: int) -> Tree:

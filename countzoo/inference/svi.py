@@ -18,13 +18,14 @@ from countzoo.numerics.linalg import inverse_root, product, times
 from countzoo.numerics.noise import normal, substream
 from countzoo.protocol import Posterior, Problem
 
-_WINDOW = 50
+WINDOW = 50
+ADAM_DECAYS, ADAM_EPS = (0.5, 0.99), 0.5
 _BATCH = 50
 _TRUSTED_K = 0.7
 _LATE_WINDOW = 20
 _SIZE_PER_PARTICLE = 4
 # In the guide's sds. A steeper gradient would overflow Adam's squares and stop it, as if it had converged.
-_STEEPEST = 1e3
+STEEPEST = 1e3
 # A guide that has spread this far beyond its start is held only by rounding errors: the density is improper.
 _WIDEST_SPREAD = 1e6
 # A mean log weight this far below the median comes from draws where the posterior has no mass.
@@ -66,14 +67,7 @@ class SVI(DeclarationBackend):
         )
         start, improper = starting_points(problem)
         units |= start
-        converged, draws, diagnostics = map_units(
-            _fit_guide,
-            units,
-            shared,
-            widest=128 // self.num_particles,
-            reduce=_diagnose,
-            label="Fitting guides",
-        )
+        converged, draws, diagnostics = self._fit_guides(units, shared)
         converged &= ~improper
         if doubtful := int((converged & (diagnostics["pareto_k"] > _TRUSTED_K)).sum()):
             warn(
@@ -83,8 +77,17 @@ class SVI(DeclarationBackend):
             )
         return Posterior(converged, diagnostics, draws=draws, approximate=True)
 
+    def _fit_guides(self, units: Tree, shared: Tree) -> Tree:
+        return map_units(
+            _fit_guide, units, shared, widest=self._guides_per_block, reduce=diagnose, label="Fitting guides"
+        )
 
-class _Guide(NamedTuple):
+    @property
+    def _guides_per_block(self) -> int:
+        return 128 // self.num_particles
+
+
+class Guide(NamedTuple):
     mean: jax.Array
     root: jax.Array
     """Upper triangular, or diagonal."""
@@ -93,83 +96,111 @@ class _Guide(NamedTuple):
         return self.mean + times(self.root, noise[..., None, :])
 
 
-def _fit_guide(unit: Tree, shared: Tree) -> Tree:
-    density = Density(unit, shared)
-    size = len(unit["position"])
+class Search(NamedTuple):
+    """A unit's state between windows of steps."""
+
+    guide: Guide
+    windows: jax.Array
+    drift: jax.Array
+    """The running mean of the guide's moves."""
+    recent: jax.Array
+    """The running mean of the monitored sites."""
+    settled: jax.Array
+
+
+def first_search(unit: Tree, shared: Tree) -> Search:
+    root, size = unit["root"], len(unit["position"])
+    if shared["diagonal"]:
+        root = jnp.diag((inverse_root(root @ root.T) ** 2).sum(axis=1) ** -0.5)
+    drift, recent = jnp.zeros((size + 1, size)), jnp.zeros(len(shared["monitored"]))
+    return Search(Guide(unit["position"], root), jnp.array(0), drift, recent, jnp.array(False))
+
+
+def stretch_rates(size: int, shared: Tree) -> np.ndarray:
+    """How fast each element of a guide's root may move."""
     # A few draws tell little of many correlations. At full steps their noise would add up, and feed itself.
     pace = 0 if shared["diagonal"] else min(1, _SIZE_PER_PARTICLE * shared["num_particles"] / size)
-    free = jnp.eye(size) + pace * jnp.triu(jnp.ones((size, size)), 1)
+    return np.eye(size) + pace * np.triu(np.ones((size, size)), 1)
 
-    def moved(guide: _Guide, move: tuple[jax.Array, jax.Array]) -> _Guide:
-        """Moves are in the guide's own sds, so one learning rate and one tolerance suit every unit."""
-        shift, stretch = move
-        stretch = jnp.where(jnp.eye(size, dtype=bool), jnp.exp(stretch), free * stretch)
-        # A diagonal guide's sds are too short along a ridge; the mode's curvature knows the way.
-        along = unit["root"] if shared["diagonal"] else guide.root
-        return _Guide(guide.mean + times(along, shift), product(guide.root, stretch))
 
-    def negative_elbo(move: Tree, guide: _Guide, noise: jax.Array) -> jax.Array:
+def step_noise(unit: Tree, shared: Tree, step: jax.Array) -> jax.Array:
+    """Particles x parameters, in antithetic pairs."""
+    noise = normal(substream(unit["stream"], 1 + step), (shared["num_particles"], len(unit["position"])))
+    return jnp.concatenate([noise, -noise])
+
+
+def after_window(density: Density, unit: Tree, shared: Tree, search: Search, average: Tree) -> Search:
+    """Make the window's average move, and judge whether the guide has come to rest."""
+    guide, late = _moved(unit, shared, search.guide, average), search.windows >= _LATE_WINDOW
+    change, recent = jnp.vstack(average), search.recent
+    # Late steps are short, so a steady crawl would pass for rest. A running mean tells it from noise.
+    drift = 0.9 * search.drift + 0.1 * change
+    crawling = late & (jnp.abs(drift).max() > shared["tolerance"] / 3)
+    settled = (jnp.abs(change).max() < shared["tolerance"]) & ~crawling
+    if shared["monitored"]:
+        # Sites that the data hardly see may jitter for ever. It is enough that these ones rest.
+        noise = normal(substream(unit["stream"], 0), (_BATCH, len(guide.mean)))
+        sites = jax.vmap(density.sites)(guide.draw(noise))
+        lead = jnp.array([sites[name].mean() for name in shared["monitored"]]) - recent
+        settled |= late & (jnp.abs(lead).max() < shared["precision"])
+        recent += lead * jnp.maximum(0.1, 1 / (search.windows + 1))
+    return Search(guide, search.windows + 1, drift, recent, settled)
+
+
+def outcome(density: Density, unit: Tree, shared: Tree, search: Search) -> Tree:
+    """Draws from the last guide, with what `diagnose` needs."""
+    guide = search.guide
+    held = (jnp.abs(guide.root).sum(axis=1) < _WIDEST_SPREAD * jnp.abs(unit["root"]).sum(axis=1)).all()
+    noise = normal(substream(unit["stream"], 0), (shared["num_samples"], len(guide.mean)))
+    positions = guide.draw(noise)
+    log_guide = jax.scipy.stats.norm.logpdf(noise).sum(axis=1) - jnp.log(jnp.diagonal(guide.root)).sum()
+    log_ratios = -jax.lax.map(density.potential, positions, batch_size=_BATCH) - log_guide
+    return search.settled & held, density.stored_sites(positions[None]), search.windows * WINDOW, log_ratios
+
+
+def _moved(unit: Tree, shared: Tree, guide: Guide, move: tuple[jax.Array, jax.Array]) -> Guide:
+    """Moves are in the guide's own sds, so one learning rate and one tolerance suit every unit."""
+    (shift, stretch), size = move, len(guide.mean)
+    stretch = jnp.where(jnp.eye(size, dtype=bool), jnp.exp(stretch), stretch_rates(size, shared) * stretch)
+    # A diagonal guide's sds are too short along a ridge; the mode's curvature knows the way.
+    along = unit["root"] if shared["diagonal"] else guide.root
+    return Guide(guide.mean + times(along, shift), product(guide.root, stretch))
+
+
+def _fit_guide(unit: Tree, shared: Tree) -> Tree:
+    density, size = Density(unit, shared), len(unit["position"])
+
+    def negative_elbo(move: Tree, guide: Guide, noise: jax.Array) -> jax.Array:
         """Less a term of mean zero that cancels all the noise when the posterior is the guide."""
-        potential = jax.vmap(density.potential)(moved(guide, move).draw(noise)).mean()
-        return potential - (times(free * move[1], noise[:, None]) * noise).sum(axis=1).mean()
+        potential = jax.vmap(density.potential)(_moved(unit, shared, guide, move).draw(noise)).mean()
+        stretch = move[1] * stretch_rates(size, shared)
+        return potential - (times(stretch, noise[:, None]) * noise).sum(axis=1).mean()
 
-    def monitored_means(guide: _Guide) -> jax.Array:
-        sites = jax.vmap(density.sites)(guide.draw(normal(substream(unit["stream"], 0), (_BATCH, size))))
-        return jnp.array([sites[name].mean() for name in shared["monitored"]])
-
-    def run_window(carried: Tree) -> Tree:
-        guide, window, (drift, recent), _ = carried
-        adam = optax.adam(shared["learning_rate"] / jnp.sqrt(1.0 + window), b1=0.5, b2=0.99, eps=0.5)
+    def run_window(search: Search) -> Search:
+        adam = optax.adam(shared["learning_rate"] / jnp.sqrt(1.0 + search.windows), *ADAM_DECAYS, ADAM_EPS)
 
         def step(index: jax.Array, carried: Tree) -> Tree:
             move, optimiser, total = carried
-            stream = substream(unit["stream"], 1 + window * _WINDOW + index)
-            noise = normal(stream, (shared["num_particles"], size))
-            gradient = jax.grad(negative_elbo)(move, guide, jnp.concatenate([noise, -noise]))
-            gradient = jax.tree.map(lambda part: jnp.nan_to_num(part).clip(-_STEEPEST, _STEEPEST), gradient)
+            noise = step_noise(unit, shared, search.windows * WINDOW + index)
+            gradient = jax.grad(negative_elbo)(move, search.guide, noise)
+            gradient = jax.tree.map(lambda part: jnp.nan_to_num(part).clip(-STEEPEST, STEEPEST), gradient)
             update, optimiser = adam.update(gradient, optimiser)
             move = optax.apply_updates(move, update)
             return move, optimiser, optax.apply_updates(total, move)
 
         still = jnp.zeros(size), jnp.zeros((size, size))
-        _, _, total = jax.lax.fori_loop(0, _WINDOW, step, (still, adam.init(still), still))
-        average = total[0] / _WINDOW, total[1] / _WINDOW
-        change = jnp.vstack(average)
-        # Late steps are short, so a steady crawl would pass for rest. A running mean tells it from noise.
-        drift = 0.9 * drift + 0.1 * change
-        crawling = (window >= _LATE_WINDOW) & (jnp.abs(drift).max() > shared["tolerance"] / 3)
-        settled = (jnp.abs(change).max() < shared["tolerance"]) & ~crawling
-        guide = moved(guide, average)
-        if shared["monitored"]:
-            # Sites that the data hardly see may jitter for ever. It is enough that these ones rest.
-            lead = monitored_means(guide) - recent
-            settled |= (window >= _LATE_WINDOW) & (jnp.abs(lead).max() < shared["precision"])
-            recent += lead * jnp.maximum(0.1, 1 / (window + 1))
-        return guide, window + 1, (drift, recent), settled
+        _, _, total = jax.lax.fori_loop(0, WINDOW, step, (still, adam.init(still), still))
+        return after_window(density, unit, shared, search, (total[0] / WINDOW, total[1] / WINDOW))
 
-    root = unit["root"]
-    if shared["diagonal"]:
-        root = jnp.diag((inverse_root(root @ root.T) ** 2).sum(axis=1) ** -0.5)
-    guide, windows, _, converged = jax.lax.while_loop(
-        lambda carried: ~carried[3] & (carried[1] * _WINDOW < shared["max_steps"]),
+    search = jax.lax.while_loop(
+        lambda search: ~search.settled & (search.windows * WINDOW < shared["max_steps"]),
         run_window,
-        (
-            _Guide(unit["position"], root),
-            0,
-            (jnp.zeros((size + 1, size)), jnp.zeros(len(shared["monitored"]))),
-            jnp.array(False),
-        ),
+        first_search(unit, shared),
     )
-    converged &= (jnp.abs(guide.root).sum(axis=1) < _WIDEST_SPREAD * jnp.abs(unit["root"]).sum(axis=1)).all()
-
-    noise = normal(substream(unit["stream"], 0), (shared["num_samples"], size))
-    positions = guide.draw(noise)
-    log_guide = jax.scipy.stats.norm.logpdf(noise).sum(axis=1) - jnp.log(jnp.diagonal(guide.root)).sum()
-    log_ratios = -jax.lax.map(density.potential, positions, batch_size=_BATCH) - log_guide
-    return converged, density.stored_sites(positions[None]), windows * _WINDOW, log_ratios
+    return outcome(density, unit, shared, search)
 
 
-def _diagnose(block: Tree) -> Tree:
+def diagnose(block: Tree) -> Tree:
     converged, draws, steps, log_ratios = block
     finite = np.isfinite(log_ratios).all(axis=1)
     ranked = np.sort(np.where(finite[:, None], log_ratios, 0))

@@ -29,7 +29,7 @@ class Custom(Model[State]):
     """Your own NumPyro function of one feature's counts (from Python only)."""
 
     name: ClassVar[str] = "custom"
-    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("effect",)
     python_only: ClassVar[bool] = True

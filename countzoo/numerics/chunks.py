@@ -94,8 +94,8 @@ def map_units(
             return [run_block(start) for start in starts]
 
     starts, results = range(0, total, width), None
-    with _progress_bar(label if execution.progress else None, total) as advance:
-        program = _compile(kernel, block_at(0), shared)
+    with progress_bar(label, total) as advance:
+        program = compile_kernel(kernel, block_at(0), shared)
         pool = ThreadPoolExecutor(workers)
         try:
             chunks = pool.map(run_chunk, _chunks(starts, execution.chunk_size, workers))
@@ -174,7 +174,7 @@ def _chunks(starts: range, chunk_size: int | None, workers: int) -> list[range]:
     return [starts[first : first + blocks] for first in range(0, len(starts), blocks)]
 
 
-def _compile(kernel: Callable[[Tree, Tree], Tree], block: Tree, shared: Tree) -> Callable[[Tree], Tree]:
+def compile_kernel(kernel: Callable[[Tree, Tree], Tree], block: Tree, shared: Tree) -> Callable[[Tree], Tree]:
     """The kernel as a function of a block. Compiled here, since NumPyro cannot be traced by two threads."""
     leaves, structure = jax.tree.flatten(shared)
     is_array = [isinstance(leaf, np.ndarray | np.generic) for leaf in leaves]
@@ -202,8 +202,9 @@ def _program(
 
 
 @contextmanager
-def _progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
-    if label is None:
+def progress_bar(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    """Gives a function to call with the work just done. Shown only if the execution asks for progress."""
+    if label is None or not (_execution.get() or Execution()).progress:
         yield lambda done: None
         return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())

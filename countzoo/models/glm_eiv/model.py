@@ -50,7 +50,7 @@ class GLMEIV(Model[State]):
     """Single-cell CRISPR screens: a target's effect on a gene, not knowing which cells were perturbed."""
 
     name: ClassVar[str] = "glm_eiv"
-    backends: ClassVar[tuple[str, ...]] = ("em", "laplace", "svi", "nuts", "gibbs", "mcem")
+    backends: ClassVar[tuple[str, ...]] = ("em", "laplace", "svi", "nuts", "gibbs", "mcem", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("cutoff",)
     data_options: ClassVar[tuple[str, ...]] = ("guides", "pairs")

@@ -64,7 +64,7 @@ class PoissonMash(Options, Model[State]):
     """Differential expression across many conditions, learning which of them share effects."""
 
     name: ClassVar[str] = "poisson_mash"
-    backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("reference", "contrast", "min_fold_change")
 

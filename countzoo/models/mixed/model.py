@@ -33,7 +33,7 @@ _LARGE_SAMPLE_DF = 1e8
 class MixedModel(Model[MixedState]):
     """A subclass's `prepare` finds the counts and their sizes, between `_designs` and `_piloted`."""
 
-    backends: ClassVar[tuple[str, ...]] = ("laplace", "mcem", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "mcem", "svi", "nuts", "pyro")
     summary_options: ClassVar[tuple[str, ...]] = ("contrast", "test")
     fixed_model: ClassVar[str]
     """The same model without random terms."""

@@ -58,7 +58,7 @@ class NBGLM(Options, Model[State]):
     """Differential expression in bulk or pseudobulk RNA-seq: a negative binomial GLM per gene."""
 
     name: ClassVar[str] = "nb_glm"
-    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("contrast", "test", "min_fold_change")
 

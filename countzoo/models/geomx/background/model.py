@@ -40,7 +40,7 @@ class Background(GeoMxModel[State]):
     """GeoMx: the background that the negative probes measure, and which targets are above it."""
 
     name: ClassVar[str] = "background"
-    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "gibbs")
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "gibbs", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("test",)
 

@@ -43,7 +43,7 @@ class ThresholdDE(TwoStepModel[State]):
     """GeoMx: differential expression of the signal above the background, with fixed effects."""
 
     name: ClassVar[str] = "threshold_de"
-    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("contrast",)
 

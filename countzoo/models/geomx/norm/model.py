@@ -49,7 +49,7 @@ class ThresholdNorm(TwoStepModel[State]):
     """GeoMx: each target's log2 expression in each ROI, free of background and size."""
 
     name: ClassVar[str] = "threshold_norm"
-    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
 
     by: str | None = Field(None, examples=["slide"])

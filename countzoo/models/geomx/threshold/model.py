@@ -37,7 +37,7 @@ class Threshold(SignalModel[State]):
     """GeoMx: each ROI's signal size factor, from well-expressed genes above a background threshold."""
 
     name: ClassVar[str] = "threshold"
-    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
 
     form: Literal["threshold", "convolution"] = "threshold"

@@ -43,7 +43,7 @@ class AMAP(TwoGroupModel[State]):
     """The test between two groups with the most power on average, under a prior learnt from all genes."""
 
     name: ClassVar[str] = "amap"
-    backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
 
     likelihood: Literal["negative_binomial", "poisson"] = "negative_binomial"

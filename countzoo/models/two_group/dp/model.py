@@ -39,7 +39,7 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
     """A test between two groups whose prior on fold changes, a Dirichlet process, can take any shape."""
 
     name: ClassVar[str] = "dp_fold_change"
-    backends: ClassVar[tuple[str, ...]] = ("gibbs", "svi", "nuts")
+    backends: ClassVar[tuple[str, ...]] = ("gibbs", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:

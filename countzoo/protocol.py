@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
@@ -114,6 +114,34 @@ class Posterior:
 
 
 @dataclass(frozen=True)
+class Features:
+    """A fit seen a feature at a time, for ArviZ, predictive checks and LOO. Mostly these are its units."""
+
+    problem: Problem
+    """Its observed sites are the feature's counts."""
+    draws: Callable[[np.ndarray], Arrays]
+    """Of its latent sites, for the given rows."""
+    converged: np.ndarray
+    shared: Arrays = field(default_factory=dict)
+    """If one unit holds all the features: its draws of what they share."""
+    has_prior: bool = True
+    """Whether the declaration has its prior's density, without which it cannot be refitted."""
+
+
+class LeaveOneOut(NamedTuple):
+    """Each is features x observations."""
+
+    elpd: np.ndarray
+    lpd: np.ndarray
+    """The log predictive density with the observation left in."""
+    pareto_k: np.ndarray
+    refitted: np.ndarray
+    unreliable: np.ndarray
+    values: np.ndarray
+    """Of the observed sites, which may have several for one observation."""
+
+
+@dataclass(frozen=True)
 class Labelled:
     """Arrays for ArviZ, unit first, with the names and labels of their own axes."""
 
@@ -121,6 +149,8 @@ class Labelled:
     observed: Arrays
     dims: dict[str, list[str]]
     coords: dict[str, Any]
+    given_data: tuple[str, ...] = ()
+    """Sites that were drawn given the data, whatever the other draws are of."""
 
 
 @dataclass(frozen=True)
@@ -128,6 +158,14 @@ class Plot:
     title: str
     caption: str
     draw: Callable[[Axes], object]
+
+
+@dataclass(frozen=True)
+class Methods:
+    """A model's part of the report's methods paragraph. Empty sentences are left out."""
+
+    sentences: list[str]
+    sources: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -171,7 +209,11 @@ class Model(Settings, Generic[State]):
 
     @abstractmethod
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
-        """The draws of the units in `rows` in the user's terms, beside their data."""
+        """The draws of the features in `rows` in the user's terms, beside their data."""
+
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        """For a model whose units are not features, or whose declaration has no term for each count."""
+        return units
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """What was estimated beyond the results, as labelled tables."""
@@ -180,6 +222,10 @@ class Model(Settings, Generic[State]):
     def matrices(self, state: State, posterior: Posterior) -> dict[str, pd.DataFrame]:
         """Tables of features x samples for an AnnData: its X, and then its layers."""
         raise InputError(f"The model {self.name} has no value for each sample. Use results() instead.")
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        """What was done with these options, as a paper would say it. `bayesian` is the backend's."""
+        return Methods([f"The counts were analysed with the model {self.name}."])
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         """The report's plots."""
@@ -222,6 +268,19 @@ class Backend(Settings):
     @abstractmethod
     def log_likelihood(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
         """Of each observation under the given draws of the units in `rows`, discrete latents summed out."""
+
+    @abstractmethod
+    def predictive(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
+        """New observations for each of those draws."""
+
+    @abstractmethod
+    def prior(self, problem: Problem, rows: np.ndarray, count: int) -> Arrays:
+        """Draws from the prior, as one chain; NaN where it is improper."""
+
+    @abstractmethod
+    def leave_one_out(
+        self, features: Features, draws: Arrays, rows: np.ndarray, observations: int
+    ) -> LeaveOneOut: ...
 
     def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
         """Draws for the units in `rows`."""

@@ -2,7 +2,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -13,7 +13,8 @@ from pydantic import Field
 
 from countzoo.data.counts import dense_counts
 from countzoo.errors import InputError, listed, unknown
-from countzoo.protocol import Arrays, Labelled, Model, Posterior, Problem
+from countzoo.protocol import Arrays, Labelled, Methods, Model, Plot, Posterior, Problem
+from countzoo.results.contrast_plots import contrast_plots
 from countzoo.results.table import normal_effect, results_table, sampled_effect
 
 
@@ -88,6 +89,15 @@ class Custom(Model[State]):
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         observed = {"counts": state.units["counts"][rows].astype(np.int64)}
         return Labelled(draws, observed, dims={"counts": ["sample"]}, coords={"sample": state.samples})
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        return Methods(
+            [f"Each feature followed the user's own NumPyro model, with the effect {self.effect}."]
+        )
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        abundance = np.log2(1 + state.units["counts"].mean(axis=1))
+        return contrast_plots(results.assign(log2_mean=abundance), "log2_mean")
 
     def _function(self) -> Callable[..., None]:
         if self.declaration is None:

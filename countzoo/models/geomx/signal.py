@@ -80,6 +80,11 @@ class SignalModel(GeoMxModel[State]):
     signal_size_factors: str | None = Field(None, examples=["alpha"])
     """A sample column of signal size factors, instead of estimates. They are scaled to sum to 1."""
 
+    def _signal_sentence(self) -> str:
+        background = "given" if self.background_size_factors else "estimated from the negative probes"
+        signal = "given" if self.signal_size_factors else "estimated from well-expressed genes"
+        return f"Background size factors were {background}, and signal size factors were {signal}."
+
     def measure_signal(self, data: AnnData) -> Signal:
         targets = self.measure(data)
         ranges = quantile_ranges(targets)
@@ -115,6 +120,9 @@ class TwoStepModel(SignalModel[State]):
     """Multiplies the precision of the contrasts that is learnt from the high genes."""
     precision: Path | pd.DataFrame | None = Field(None, examples=["precision.csv"])
     """The prior's precision matrix in log2, instead of an estimate: a table with named rows and columns."""
+
+    def _prior_origin(self) -> str:
+        return "learnt from well-expressed genes" if self.precision is None else "with a given precision"
 
     def warn_if_replaced(self, *options: str) -> None:
         """Of those options of the learnt prior that were set although a precision is given."""

@@ -24,8 +24,9 @@ from countzoo.models.glm_eiv.simulate import simulate
 from countzoo.models.glm_eiv.status import warn_of_overlap
 from countzoo.models.glm_eiv.summary import summarise_pairs
 from countzoo.models.glm_eiv.updates import Pair
+from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS, GLM_EIV
 from countzoo.numerics.chunks import map_units
-from countzoo.protocol import OK, Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import OK, Arrays, Labelled, Methods, Model, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import results_table
 
 FamilyName = Literal["nb", "poisson", "gaussian"]
@@ -172,6 +173,19 @@ class GLMEIV(Model[State]):
         if self.assignments:
             found["assignments"] = tables.assignments(problem, posterior, pairs, state.cells)
         return found
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        families = {"nb": "negative binomial", "poisson": "Poisson", "gaussian": "Gaussian"}
+        unperturbed = "background" if self.guide_model == "background" else "no"
+        sentences = [
+            "Each pair of a gene and a guide target followed a GLM with errors in variables (GLM-EIV), in "
+            "which it is unknown whether a cell was perturbed.",
+            f"The gene was {families[self.gene_family]} and the guide {families[self.guide_family]}, both "
+            f"with the covariates {self.design}; unperturbed cells had {unperturbed} guide reads.",
+            "" if bayesian else "Effects were tested by Wald's test.",
+            ADJUSTED_TAILS if bayesian else ADJUSTED_P,
+        ]
+        return Methods(sentences, (GLM_EIV,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         pairs = results[state.status == OK]

@@ -17,6 +17,7 @@ from countzoo.models.mash.declaration import gene, undeclared
 from countzoo.models.mash.expectation import Genes
 from countzoo.models.mash.inputs import read_inputs
 from countzoo.models.mash.learn import learn_patterns, strong_genes, z_scores
+from countzoo.models.mash.observed import observed_problem
 from countzoo.models.mash.options import Options
 from countzoo.models.mash.patterns import NULL, Pattern, Prior, canonical_patterns, joined, read_patterns
 from countzoo.models.mash.posterior import (
@@ -30,7 +31,8 @@ from countzoo.models.mash.posterior import (
 from countzoo.models.mash.sampled import VariationalPosterior, arguments, beta_draws
 from countzoo.models.mash.simulate import simulate
 from countzoo.models.mash.start import automatic_grid, null_elbo, prefit
-from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
+from countzoo.models.methods import MASH, library_sentence
+from countzoo.protocol import Arrays, Features, Labelled, Methods, Model, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import LOG2, results_table
 
 _FEW_STRONG = 100
@@ -156,16 +158,24 @@ class PoissonMash(Options, Model[State]):
         # The running mean of lfsr would also call doubtful rows, whose lfsr is too small to hold the level.
         return table.assign(fdr=table["lfsr"])
 
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        return replace(
+            units,
+            problem=observed_problem(state.fitted, state.layout, state.rows, state.names),
+            draws=lambda rows: {"beta": self._beta(state, units.draws(rows), rows)},
+            has_prior=False,
+        )
+
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         layout, counts = state.layout, state.fitted.genes.counts[state.rows[rows]]
         names, weights = self._comparisons(state)
-        beta, prior = self._beta(state, draws, rows), state.fitted.prior
+        beta, prior = draws["beta"], state.fitted.prior
         components = [
             f"{prior.names[prior.pattern[index]]} x {prior.scale[index]:.4g}" if index else NULL
             for index in np.flatnonzero(prior.weights)
         ]
         return Labelled(
-            draws | {"beta": beta, "log2_fc": _contrasts(beta, weights, layout) / LOG2},
+            {"beta": beta, "log2_fc": _contrasts(beta, weights, layout) / LOG2},
             observed={"counts": counts[:, layout.replicate, layout.condition].astype(np.int64)},
             dims={
                 "beta": ["condition"],
@@ -212,6 +222,18 @@ class PoissonMash(Options, Model[State]):
                 {"elbo": fitted.trace}, pd.RangeIndex(1, len(fitted.trace) + 1, name="iteration")
             ),
         }
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        unwanted = self.unwanted_factors or self.unwanted_loadings is not None
+        sentences = [
+            "The counts followed Poisson mash: they were Poisson with log-normal noise, and each gene's "
+            "effects across conditions came from a mixture of multivariate normals.",
+            library_sentence(self.size_factors, self.min_total),
+            "Factors of unwanted variation were adjusted for." if unwanted else "",
+            "The mixture was learnt from all genes by variational EM.",
+            "Calls rest on the local false sign rate.",
+        ]
+        return Methods(sentences, (MASH,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(results, state.fitted, state.layout.conditions)

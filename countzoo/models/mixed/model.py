@@ -12,6 +12,7 @@ from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contras
 from countzoo.data.design import Design
 from countzoo.data.random_terms import RandomDesign, build_mixed_design
 from countzoo.errors import InputError, warn
+from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS
 from countzoo.models.mixed import components, plots, zero_groups
 from countzoo.models.mixed.declaration import INTEGRATED, BackgroundPriors, InverseWishart, Priors, mixed_gene
 from countzoo.models.mixed.pilot import pilot_fit
@@ -128,6 +129,22 @@ class MixedModel(Model[MixedState]):
         self, state: MixedState, posterior: Posterior, results: pd.DataFrame
     ) -> dict[str, pd.DataFrame]:
         return components.gene_tables(state, posterior)
+
+    def _mixed_sentences(self, *, bayesian: bool) -> list[str]:
+        effects = "Random effects were normal, and each gene had its own dispersion and variances."
+        if self.wishart_df:
+            effects += " Their covariances had an inverse-Wishart prior."
+        if bayesian:
+            return [effects, ADJUSTED_TAILS]
+        freedom = (
+            "with Satterthwaite's degrees of freedom" if self.test == "satterthwaite" else "for large samples"
+        )
+        return [
+            effects,
+            f"The effects were integrated out of the {'restricted ' if self.reml else ''}likelihood.",
+            f"Contrasts were tested by Wald's test {freedom}.",
+            ADJUSTED_P,
+        ]
 
     def plots(self, state: MixedState, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         yield from contrast_plots(results, self.abundance)

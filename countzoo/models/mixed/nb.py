@@ -8,13 +8,14 @@ from anndata import AnnData
 
 from countzoo.data.counts import dense_counts
 from countzoo.data.size_factors import log_offsets
+from countzoo.models.methods import GEODIFF, library_sentence
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.simulate import simulate
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
 from countzoo.models.nb_glm.dispersion import average_log_cpm
 from countzoo.models.nb_glm.library import MinTotal, SizeFactors, enough_reads
-from countzoo.protocol import Posterior, Simulation
+from countzoo.protocol import Methods, Posterior, Simulation
 
 
 class NBMixed(MixedModel[State]):
@@ -56,6 +57,14 @@ class NBMixed(MixedModel[State]):
         }
         samples = pd.DataFrame(sizes, pd.Index(state.study.samples, name="sample"))
         return {"samples": samples} | super().estimates(state, posterior, results)
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        sentences = [
+            f"Each gene's counts followed a negative binomial mixed model with the design {self.design}.",
+            library_sentence(self.size_factors, self.min_total),
+            *self._mixed_sentences(bayesian=bayesian),
+        ]
+        return Methods(sentences, (GEODIFF,))
 
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:

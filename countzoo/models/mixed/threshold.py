@@ -13,11 +13,12 @@ from countzoo.models.geomx.de.prior import coef_precision
 from countzoo.models.geomx.signal import Signal, TwoStepModel
 from countzoo.models.geomx.signal_plots import signal_plots
 from countzoo.models.geomx.simulate import simulate
+from countzoo.models.methods import GEODIFF
 from countzoo.models.mixed.declaration import BackgroundPriors
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
-from countzoo.protocol import Plot, Posterior, Simulation
+from countzoo.protocol import Methods, Plot, Posterior, Simulation
 from countzoo.results.effects import site_summaries
 from countzoo.results.table import LOG2
 
@@ -73,6 +74,19 @@ class ThresholdMixed(MixedModel[ThresholdState], TwoStepModel[ThresholdState]):
         self, state: ThresholdState, posterior: Posterior, results: pd.DataFrame
     ) -> dict[str, pd.DataFrame]:
         return state.signal.tables() | super().estimates(state, posterior, results)
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        learnt = self.prior == "two_step" or self.precision is not None
+        sentences = [
+            self._signal_sentence(),
+            "Each target's counts were negative binomial about a background plus a signal with the mixed "
+            f"design {self.design}.",
+            f"The coefficients had a normal prior, {self._prior_origin()}."
+            if learnt
+            else f"The mean log2 expression had a normal prior with sd {self.mean_sd:g}.",
+            *self._mixed_sentences(bayesian=bayesian),
+        ]
+        return Methods(sentences, (GEODIFF,))
 
     def plots(self, state: ThresholdState, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         yield from super().plots(state, posterior, results)

@@ -15,6 +15,7 @@ from countzoo.data.design import Design
 from countzoo.data.formula import build_design
 from countzoo.data.size_factors import log_offsets
 from countzoo.errors import InputError, warn
+from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots
 from countzoo.models.nb_glm.bayesian import posterior_summary
 from countzoo.models.nb_glm.classical import classical_test
@@ -33,7 +34,18 @@ from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit
 from countzoo.models.nb_glm.reweighting import LEAST_ESS, resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
 from countzoo.models.nb_glm.unwanted import unwanted_factors
-from countzoo.protocol import NOT_CONVERGED, OK, Arrays, Labelled, Model, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import (
+    NOT_CONVERGED,
+    OK,
+    Arrays,
+    Labelled,
+    Methods,
+    Model,
+    Plot,
+    Posterior,
+    Problem,
+    Simulation,
+)
 from countzoo.results.table import LOG2, results_table
 
 
@@ -202,6 +214,31 @@ class NBGLM(Options, Model[State]):
                 pd.Index(np.repeat(terms, prior.scales.shape[1]), name="term"),
             )
         return tables
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        if self.dispersion:
+            dispersions = f"The dispersion was fixed at {self.dispersion:g}."
+        else:
+            dispersions = "Dispersions were shrunk towards a trend in abundance, using Cox-Reid likelihoods."
+        if bayesian:
+            test = "Effects had a prior that mixes zero-centred normals, with weights fitted to all genes."
+        elif self.min_fold_change > 1:
+            test = "Contrasts were tested by the Wald form of the TREAT test."
+        else:
+            test = f"Contrasts were tested by {'Wald' if self.test == 'wald' else 'likelihood-ratio'} tests."
+        hidden = f"Hidden factors ({self.unwanted_factors}) were estimated from the counts and adjusted for."
+        sentences = [
+            f"Each gene's counts followed a negative binomial GLM with the design {self.design}.",
+            library_sentence(self.size_factors, self.min_total),
+            dispersions,
+            "Outlying counts were downweighted by Cook's distance." if self.outliers == "downweight" else "",
+            hidden if self.unwanted_factors else "",
+            test,
+            margin_sentence(self.min_fold_change),
+            "The tests were widened to an empirical null." if self._widens else "",
+            MEAN_NULL if bayesian else ADJUSTED_P,
+        ]
+        return Methods(sentences, (CLC,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(results, self.estimates(state, posterior, results)["dispersions"])

@@ -11,6 +11,7 @@ from pydantic import Field, PositiveFloat
 
 from countzoo.data.contrasts import ContrastSpec
 from countzoo.errors import InputError, warn
+from countzoo.models.methods import MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm.library import MinTotal, SizeFactors
 from countzoo.models.two_group.groups import Groups, read_groups
 from countzoo.models.two_group.hypotheses import Alternative, Hypothesis
@@ -70,6 +71,19 @@ class TwoGroupModel(Model[State]):
                 "unshrunk_log2_fc": direction * pilot.estimate / LOG2,
             },
         )
+
+    def _shared_sentences(self) -> list[str]:
+        return [
+            library_sentence(self.size_factors, self.min_total),
+            f"The dispersion was fixed at {self.dispersion:g}." if self.dispersion else "",
+            "Size factors were corrected by the centre of the unchanged genes."
+            if self.max_size_error
+            else "",
+            "Likelihoods were widened if unchanged genes scattered too much." if self.empirical_null else "",
+            margin_sentence(self.min_fold_change),
+            "" if self.alternative == "two_sided" else f"The alternative was one-sided ({self.alternative}).",
+            MEAN_NULL,
+        ]
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         groups, pilot = state.groups, state.pilot

@@ -30,7 +30,8 @@ from countzoo.models.geomx.negatives import (
     require_negatives,
 )
 from countzoo.models.geomx.simulate import simulate
-from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem, Simulation
+from countzoo.models.methods import ADJUSTED_P, GEODIFF
+from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import EFFECT_COLUMNS, results_table
 
 _OVERDISPERSED = 2
@@ -89,7 +90,11 @@ class Background(GeoMxModel[State]):
             np.eye(len(state.sources))[fit.source],
         )
         known = self._known(state)
-        unit = {"counts": counts, "observed": negatives.observed.astype(float)}
+        unit = {
+            "counts": counts,
+            "observed": negatives.observed.astype(float),
+            "log_arrangements": declaration.log_multinomial_coefficients(counts, sources),
+        }
         shared = {"modules": modules, "sources": sources, "shares": state.shares, **known}
 
         levels = [module_levels(gamma, negatives.module) for gamma in fit.gamma.T]
@@ -156,8 +161,6 @@ class Background(GeoMxModel[State]):
                 "gamma": ["probe", "source"],
                 "size_factor": ["roi"],
                 "counts": ["probe", "roi"],
-                "totals": ["probe"],
-                "allocation": ["probe"],
             },
             coords={
                 "module": state.targets.modules,
@@ -165,6 +168,7 @@ class Background(GeoMxModel[State]):
                 "probe": negatives.probes,
                 "roi": state.targets.rois,
             },
+            given_data=("gamma",),
         )
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -177,6 +181,22 @@ class Background(GeoMxModel[State]):
                 for number, name in enumerate(state.sources)
             )
         return tables | {"dropped": state.targets.dropped.set_index("kind")}
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        levels = "gamma-distributed" if self.form == "gamma_poisson" else "free"
+        within = f" within each {self.source}" if self.source else ""
+        test = (
+            "by comparing its total with the negative binomial distribution of as many negatives' totals"
+            if self.test == "calibrated"
+            else f"by the published test {self.test}"
+        )
+        sentences = [
+            "The negative probes' counts were Poisson, with a size factor for each ROI and a "
+            f"{levels} level for each probe{within}.",
+            f"Each target was tested for being above background {test}.",
+            ADJUSTED_P,
+        ]
+        return Methods(sentences, (GEODIFF,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(state, results)

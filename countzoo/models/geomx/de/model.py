@@ -20,7 +20,8 @@ from countzoo.models.geomx.priors import FLAT
 from countzoo.models.geomx.signal import ABOVE_BACKGROUND, Signal, TwoStepModel
 from countzoo.models.geomx.signal_plots import signal_plots
 from countzoo.models.geomx.simulate import simulate
-from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem, Simulation
+from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS, GEODIFF
+from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.contrast_plots import contrast_plots
 from countzoo.results.effects import linear_contrast, site_summaries
 from countzoo.results.table import LOG2, results_table
@@ -136,6 +137,19 @@ class ThresholdDE(TwoStepModel[State]):
                 posterior.converged
             ],
         }
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        heavy = self.heavy_tails or (self.heavy_tails is None and self.precision is None)
+        sentences = [
+            self._signal_sentence(),
+            "Each target's counts were negative binomial about a background plus a signal with the design "
+            f"{self.design}.",
+            f"The coefficients had a normal prior, {self._prior_origin()}.",
+            "A wider component of that prior left room for large effects." if heavy else "",
+            "" if bayesian else "Contrasts were tested by Wald's statistic, referred to an F distribution.",
+            ADJUSTED_TAILS if bayesian else ADJUSTED_P,
+        ]
+        return Methods(sentences, (GEODIFF,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         yield from contrast_plots(results, abundance="log2_expression")

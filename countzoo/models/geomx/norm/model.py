@@ -17,6 +17,7 @@ from countzoo.models.geomx.priors import read_precision, second_moments, two_ste
 from countzoo.models.geomx.signal import Signal, TwoStepModel, require_high
 from countzoo.models.geomx.signal_plots import expression_plot, signal_plots
 from countzoo.models.geomx.simulate import simulate
+from countzoo.models.methods import GEODIFF
 from countzoo.numerics.modes import find_modes
 from countzoo.protocol import (
     FILTERED,
@@ -24,6 +25,7 @@ from countzoo.protocol import (
     OK,
     Arrays,
     Labelled,
+    Methods,
     Plot,
     Posterior,
     Problem,
@@ -156,6 +158,14 @@ class ThresholdNorm(TwoStepModel[State]):
             "precision": pd.DataFrame(precision, pd.Index(rois, name="roi"), rois),
             "se": self.matrices(state, posterior)["se"],
         }
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        sentences = [
+            self._signal_sentence(),
+            "Each target's count in each ROI was Poisson about a background plus a signal.",
+            f"The signal's log2 expression had a normal prior, {self._prior_origin()}.",
+        ]
+        return Methods(sentences, (GEODIFF,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         yield expression_plot(results[state.signal.targets.rois], state.slides.slide)

@@ -18,8 +18,9 @@ from countzoo.models.geomx.simulate import simulate
 from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.declaration import count, gene
 from countzoo.models.geomx.threshold.size_factors import SizeFactors, fit_size_factors, gene_starts
+from countzoo.models.methods import GEODIFF
 from countzoo.numerics.chunks import Tree, map_units
-from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.effects import site_summaries
 from countzoo.results.table import EFFECT_COLUMNS, results_table
 
@@ -92,6 +93,14 @@ class Threshold(SignalModel[State]):
         # A well-expressed gene's signal in the ROI, from the fit: what the Q90 range stands in for.
         strong = (results["signal"] / np.maximum(probes, 1)).quantile(0.9)
         return tables | {"rois": tables["rois"].assign(fitted_signal=strong * tables["rois"]["signal_size"])}
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        counts = (
+            "negative binomial, with a threshold in the mean that separates signal from background"
+            if self.form == "threshold"
+            else "the sum of a Poisson background and a negative binomial signal"
+        )
+        return Methods([self._signal_sentence(), f"Well-expressed genes' counts were {counts}."], (GEODIFF,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return signal_plots(state.signal.tables()["rois"])

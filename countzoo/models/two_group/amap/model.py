@@ -1,7 +1,7 @@
 """The stages of `amap`, in order."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -11,19 +11,21 @@ from pydantic import Field
 from scipy.special import ndtr, softmax
 
 from countzoo.errors import InputError, warn
+from countzoo.models.methods import AMAP_TEST, TWO_GROUPS
 from countzoo.models.two_group import plots
 from countzoo.models.two_group.amap import integrals, sampled
-from countzoo.models.two_group.amap.declaration import gene
+from countzoo.models.two_group.amap.declaration import change_line, gene
 from countzoo.models.two_group.amap.effects import Effects, Evidence, fit_effects
 from countzoo.models.two_group.amap.levels import fit_level_classes
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
 from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, tabulate
 from countzoo.models.two_group.gene import GammaVariable
 from countzoo.models.two_group.hypotheses import Hypothesis
+from countzoo.models.two_group.labels import gene_units, label_genes
 from countzoo.models.two_group.pilot import POISSON
 from countzoo.numerics.chunks import take
 from countzoo.numerics.noise import stream_of
-from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem
+from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem
 from countzoo.results.table import LOG2
 
 _LEAST_SD = 0.1
@@ -72,14 +74,8 @@ class AMAP(TwoGroupModel[State]):
         return State(groups, pilot, levels.shapes, levels.rates, curves, effects)
 
     def problem(self, state: State) -> Problem:
-        pilot, effects, genes = state.pilot, state.effects, state.pilot.genes.units()
-        units = {
-            "counts": genes["counts"],
-            "log_size": genes["log_size"],
-            "estimate": pilot.estimate,
-            "error": pilot.widened_error,
-            "alpha": (pilot.alpha.shape, pilot.alpha.rate) if pilot.alpha else 1 / pilot.dispersion,
-        }
+        pilot, effects = state.pilot, state.effects
+        units = gene_units(pilot) | {"error": pilot.widened_error}
         shared = {
             "side": state.groups.side,
             "inflation": np.float64(pilot.inflation),
@@ -92,19 +88,16 @@ class AMAP(TwoGroupModel[State]):
         start = {"level": np.exp(pilot.level), "alpha": 1 / pilot.dispersion, "standard": 0 * pilot.level}
         return Problem(gene, state.groups.names, units, shared, start, variational=_Integrated(state))
 
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        def with_classes(rows: np.ndarray) -> Arrays:
+            draws = units.draws(rows)
+            return draws | {"effect_class": sampled.draw_effect_classes(units.problem, draws, rows)}
+
+        return replace(units, draws=with_classes) if posterior.draws else units
+
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
-        if "standard" in draws:
-            change = sampled.draw_changes(self.problem(state), draws, rows)
-            known = np.broadcast_to(state.pilot.dispersion[rows, None, None], change.shape)
-            dispersion = 1 / draws["alpha"] if "alpha" in draws else known
-            draws = {"change": change, "level": draws["level"], "dispersion": dispersion}
-        posterior = {"log2_fc": draws["change"] / LOG2, "level": draws["level"]}
-        return Labelled(
-            posterior | ({"dispersion": draws["dispersion"]} if state.pilot.alpha else {}),
-            observed={"counts": state.groups.genes.counts[rows].astype(np.int64)},
-            dims={"counts": ["sample"]},
-            coords={"sample": state.groups.samples},
-        )
+        start, slope = _change_line(state, draws["effect_class"], rows)
+        return label_genes(state, draws | {"change": start + slope * draws["standard"]}, rows)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         effects = state.effects
@@ -126,6 +119,14 @@ class AMAP(TwoGroupModel[State]):
             "fold_changes": pd.DataFrame({"share_below": share}, pd.Index(grid, name="log2_fc")),
             "trace": pd.DataFrame({"log_likelihood": effects.trace}).rename_axis("iteration"),
         }
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        family = "Poisson" if self.likelihood == "poisson" else "negative binomial"
+        model = (
+            f"Two groups were compared by the AMAP test. Counts were {family}, and log fold changes came "
+            "from a mixture of normals and a point at zero, learnt from all genes by EM."
+        )
+        return Methods([model, *self._shared_sentences()], (TWO_GROUPS, AMAP_TEST))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(results, self.estimates(state, posterior, results))
@@ -149,8 +150,18 @@ class _Integrated:
     def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays:
         state, streams = self.state, stream_of(seed, self.state.groups.names[rows])
         draws = integrals.draw_changes(take(state.curves, rows), state.effects, streams, count)
-        draws |= draw_nuisance(state.pilot, _level_prior(state.shapes, state.rates), rows, streams, draws)
-        return {name: values[:, None] for name, values in draws.items() if name != "class"}
+        nuisance = draw_nuisance(state.pilot, _level_prior(state.shapes, state.rates), rows, streams, draws)
+        draws = {name: values[:, None] for name, values in (draws | nuisance).items()}
+        start, slope = _change_line(state, draws["effect_class"], rows)
+        # At the point zero, `standard` has no effect and keeps its prior.
+        standard = np.divide(draws["change"] - start, slope, out=draws["spare"], where=slope > 0)
+        return {name: draws[name] for name in (*nuisance, "effect_class")} | {"standard": standard}
+
+
+def _change_line(state: State, effect: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For genes x chains x draws of the effect class."""
+    gene = state.pilot.estimate[rows, None, None], state.pilot.widened_error[rows, None, None]
+    return change_line(state.effects.means[effect], state.effects.sds[effect], *gene)
 
 
 def _level_prior(shapes: np.ndarray, rates: np.ndarray) -> LevelPrior:

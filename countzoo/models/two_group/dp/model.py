@@ -9,16 +9,19 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.errors import InputError, warn
+from countzoo.models.methods import TWO_GROUPS
 from countzoo.models.two_group import plots
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
-from countzoo.models.two_group.curves import Curves, LevelPrior, tabulate
-from countzoo.models.two_group.dp import declaration, summary
+from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, tabulate
+from countzoo.models.two_group.dp import by_gene, declaration, summary
 from countzoo.models.two_group.dp.hyperparameters import HyperparameterOptions, Hyperparameters
 from countzoo.models.two_group.dp.sampler import Restaurant
 from countzoo.models.two_group.gene import GammaVariable
 from countzoo.models.two_group.hypotheses import Hypothesis
+from countzoo.models.two_group.labels import gene_units, label_genes
 from countzoo.numerics.chunks import take
-from countzoo.protocol import Arrays, Labelled, Plot, Posterior, Problem
+from countzoo.numerics.noise import stream_of
+from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem
 from countzoo.results.table import LOG2
 
 BETA = GammaVariable(level=-1.0, change=0.5, alpha=1.0)
@@ -94,17 +97,33 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
             Posterior(posterior.converged[each], take(posterior.diagnostics, each), draws=posterior.draws),
         )
 
-    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
-        return Labelled(
-            {
-                name: draws[name]
-                for name in (*declaration.MONITORED, "clusters", "concentration")
-                if name in draws
-            },
-            observed={"counts": state.groups.genes.counts[None][rows].astype(np.int64)},
-            dims={"counts": ["gene", "sample"]},
-            coords={"gene": state.groups.names, "sample": state.groups.samples},
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        pilot, chosen, names = state.pilot, state.hyperparameters, state.groups.names
+        tables, shape = _tables(posterior.draws), posterior.draws["weights"].shape[1:3]
+        shared = by_gene.mean_distribution(*tables) | {
+            "side": state.groups.side,
+            "inflation": np.float64(pilot.inflation),
+            "beta_shape": np.float64(chosen.beta_shape),
+            "beta_rate": np.float64(chosen.beta_rate),
+        }
+
+        def draws(rows: np.ndarray) -> Arrays:
+            streams = stream_of(0, names[rows])
+            change = summary.draw_changes(take(state.curves, rows), *tables, streams)
+            drawn = {"change": change, "class": np.zeros(change.shape, np.int8)}
+            drawn = {"change": change} | draw_nuisance(pilot, level_prior(chosen), rows, streams, drawn)
+            return {name: values.reshape(len(rows), *shape) for name, values in drawn.items()}
+
+        label_free = (*declaration.MONITORED, "clusters", "concentration")
+        return Features(
+            Problem(by_gene.gene, names, gene_units(pilot), shared),
+            draws,
+            posterior.converged.repeat(len(names)),
+            shared={name: posterior.draws[name] for name in label_free if name in posterior.draws},
         )
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        return label_genes(state, draws, rows)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         weights, changes = _tables(posterior.draws)
@@ -128,6 +147,13 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
             "clusters": clusters.value_counts(normalize=True).sort_index().to_frame("probability"),
             "hyperparameters": pd.Series(chosen, dtype=float).rename_axis("name").to_frame("value"),
         }
+
+    def methods(self, *, bayesian: bool) -> Methods:
+        model = (
+            "Two groups' counts were negative binomial, and the fold changes had a Dirichlet process prior "
+            "whose base measure has a point mass at no change."
+        )
+        return Methods([model, *self._shared_sentences()], (TWO_GROUPS,))
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(results, self.estimates(state, posterior, results))

@@ -1,6 +1,5 @@
 """A commented config, written from the fields of a model and its backends so that it cannot go stale."""
 
-import json
 import textwrap
 from collections import defaultdict
 from typing import Any
@@ -11,6 +10,7 @@ from countzoo.config import data_section
 from countzoo.errors import listed
 from countzoo.inference import BACKENDS
 from countzoo.protocol import Backend, Model
+from countzoo.results.config_text import toml_value
 
 
 def config_template(model: type[Model], data: dict[str, Any], options: dict[str, Any]) -> str:
@@ -21,10 +21,10 @@ def config_template(model: type[Model], data: dict[str, Any], options: dict[str,
         + _prose("Paths start from this file's folder. To set a key, remove the # before it."),
         "[data]\n",
         *_keys(data_section(model).model_fields, data),
-        f"[model]\nname = {_toml(model.name)}\n",
+        f"[model]\nname = {toml_value(model.name)}\n",
         *_keys(fields, options),
         "[inference]\n",
-        _prose(f"One of {listed(model.backends)}.") + f"backend = {_toml(model.backends[0])}\n",
+        _prose(f"One of {listed(model.backends)}.") + f"backend = {toml_value(model.backends[0])}\n",
         *_keys(Backend.model_fields, {}),
         *_backend_keys(model),
     ]
@@ -54,11 +54,11 @@ def _backend_keys(model: type[Model]) -> list[str]:
 
 def _line(key: str, field: FieldInfo, given: Any = None) -> str:
     if given is not None:
-        return f"{key} = {_toml(given)}\n"
+        return f"{key} = {toml_value(given)}\n"
     if not field.is_required() and field.default is not None:
-        return f"# {key} = {_toml(field.get_default(call_default_factory=True))}\n"
+        return f"# {key} = {toml_value(field.get_default(call_default_factory=True))}\n"
     assert field.examples, f"{key} has no default, so its field needs examples=[...]"
-    line = f"{key} = {_toml(field.examples[0])}"
+    line = f"{key} = {toml_value(field.examples[0])}"
     return f"{line}\n" if field.is_required() else f"# {line}  # an example; unset by default\n"
 
 
@@ -66,12 +66,3 @@ def _prose(text: str | None) -> str:
     """Marked twice, so that uncommenting a whole block leaves the explanations as comments."""
     lines = textwrap.wrap(" ".join((text or "").split()), 97, break_on_hyphens=False)
     return "".join(f"## {line}\n" for line in lines)
-
-
-def _toml(value: Any) -> str:
-    match value:
-        case dict():
-            return "{" + ", ".join(f"{_toml(key)} = {_toml(item)}" for key, item in value.items()) + "}"
-        case list() | tuple():
-            return "[" + ", ".join(map(_toml, value)) + "]"
-    return json.dumps(value, ensure_ascii=False)  # Text, numbers and booleans are written alike in both.

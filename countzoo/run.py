@@ -2,25 +2,24 @@
 
 import hashlib
 import json
-import platform
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from importlib.metadata import version
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from countzoo import api
-from countzoo._version import __version__
 from countzoo.config import read_config
-from countzoo.data.read import read
-from countzoo.errors import reading, recorded_warnings
+from countzoo.errors import listed, reading, recorded_warnings
 from countzoo.output_folder import OutputFolder
 from countzoo.results.export import write_csv
 from countzoo.results.fit import Fit
 from countzoo.results.overview import FDR_LEVEL, count_calls
+from countzoo.results.spreadsheets import formula_like
+from countzoo.results.versions import versions
 
 _RESULTS, _REPORT, _RECORD, _ESTIMATES = "results.csv", "report.html", "run.json", "estimates"
-_LIBRARIES = ("jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "anndata", "formulaic")
 _CONTRASTS_PRINTED = 10
 
 
@@ -41,16 +40,10 @@ def run_config(
         names = [_RESULTS, _RECORD, api.FIT_FILE, *_tables_in_estimates(out), *([_REPORT] if report else [])]
         folder = OutputFolder(out, names, overwrite=overwrite)
         with timed("read"):
-            checksums = _checksums([path, *(file for _, _, file in config.inputs())])
-            files = config.data
-            data = read(
-                files.counts,
-                files.samples,
-                files.features,
-                layer=files.layer,
-                any_numbers=not config.model.needs_counts,
-            )
+            checksums = file_checksums([path, *(file for _, _, file in config.inputs())])
+            data = config.data.load(needs_counts=config.model.needs_counts)
         fit = api.fit(config.model, data, config.backend.name, **config.backend.stored_options())
+    fit = replace(fit, _config=_with_absolute_paths(config.resolved()))
     timings |= fit.timings
 
     failure, warnings = None, list(fit.warnings)
@@ -68,15 +61,13 @@ def run_config(
         record = {
             "config": config.resolved(),
             "seed": config.backend.seed,
-            "versions": {"countzoo": __version__, "python": platform.python_version()}
-            | {name: version(name) for name in _LIBRARIES},
+            "versions": versions(*config.backend.packages),
             "inputs": checksums,
             "outputs": outputs + _tables_in_estimates(stage),
             "timings": timings,
             "warnings": warnings,
         }
-        text = json.dumps(record, indent=2, allow_nan=False, default=lambda path: str(path.absolute()))
-        (stage / _RECORD).write_text(text + "\n", encoding="utf-8")
+        write_record(record, stage / _RECORD)
     if failure:
         failure.add_note(f"Only the report failed: the results and the fit are in {out}.")
         raise failure
@@ -95,9 +86,25 @@ def describe_run(fit: Fit, out: Path, *, report: bool) -> str:
     if (more := len(calls) - _CONTRASTS_PRINTED) > 0:
         lines.append(f"  and {more:,} more contrast{'s' * (more > 1)}")
     lines.append(f"Results: {out / _RESULTS}")
+    if risky := formula_like(results):
+        lines.append(f"  A spreadsheet would take {listed(risky, 3)} for a formula: use `countzoo export`.")
     if report:
         lines.append(f"Report:  {out / _REPORT}")
     return "\n".join(lines)
+
+
+def write_record(record: dict[str, Any], path: Path) -> None:
+    text = json.dumps(record, indent=2, allow_nan=False, default=lambda path: str(path.absolute()))
+    path.write_text(text + "\n", encoding="utf-8")
+
+
+def _with_absolute_paths(value: Any) -> Any:
+    """So that the report's config runs from any folder."""
+    if isinstance(value, dict):
+        return {key: _with_absolute_paths(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_with_absolute_paths(item) for item in value]
+    return value.absolute() if isinstance(value, Path) else value
 
 
 def _write_fit(fit: Fit, folder: Path) -> None:
@@ -108,7 +115,7 @@ def _write_fit(fit: Fit, folder: Path) -> None:
         write_csv(table, folder / _ESTIMATES / f"{name}.csv", index=True)
 
 
-def _checksums(paths: Iterable[Path]) -> dict[str, dict[str, str]]:
+def file_checksums(paths: Iterable[Path]) -> dict[str, dict[str, str]]:
     """Of each file, and of each file in a folder. A pipe gets none, as it can be read only once."""
     checksums = {}
     for path in paths:

@@ -31,6 +31,7 @@ def _plots_of(rows: pd.DataFrame, abundance: str) -> Iterator[tuple[str, str, Ca
             "Most genes should lie around zero at every abundance.",
             partial(plots.ma_plot, abundance=abundance),
         )
+    if has_values(rows, "log2_fc") and has_values(rows, plots.evidence_column(rows)):
         yield "Volcano plot", "A triangle marks a probability too small to compute.", plots.volcano_plot
     if has_values(rows, "p_value"):
         caption = (

@@ -15,19 +15,19 @@ def replacing(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    _check_free(path, overwrite)
+    check_free(path, overwrite=overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     try:
         yield partial
         with partial.open("rb+") as written:
             os.fsync(written.fileno())
-        _check_free(path, overwrite)  # Another run may have finished meanwhile.
+        check_free(path, overwrite=overwrite)  # Another run may have finished meanwhile.
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
 
 
-def _check_free(path: Path, overwrite: bool) -> None:
+def check_free(path: Path, *, overwrite: bool) -> None:
     if path.exists() and not overwrite:
         raise InputError(f"{path} exists already. Choose another name, or pass overwrite=True.")

@@ -1,6 +1,9 @@
 """Any model's results table at a glance: what is called, and which rows come first."""
 
+import numpy as np
 import pandas as pd
+
+from countzoo.protocol import FILTERED
 
 FDR_LEVEL = 0.05
 _EVIDENCE = ("fdr", "p_value", "prob_null", "lfsr")
@@ -28,7 +31,8 @@ def count_calls(results: pd.DataFrame) -> pd.DataFrame:
     return counts if has_values(table, "fdr") else counts.head(0)
 
 
-def strongest_first(results: pd.DataFrame) -> pd.DataFrame | None:
-    """The rows that have evidence against a null, sorted by it. None if no row has."""
+def strongest_first(results: pd.DataFrame) -> pd.DataFrame:
+    """Sorted by whatever evidence against a null there is. Filtered rows come last."""
     evidence = [column for column in _EVIDENCE if has_values(results, column)]
-    return results.dropna(subset=evidence, how="all").sort_values(evidence) if evidence else None
+    keys = [results[column].to_numpy(float) for column in reversed(evidence)]
+    return results.iloc[np.lexsort([*keys, (results["status"] == FILTERED).to_numpy()])]

@@ -64,7 +64,7 @@ def _environment() -> jinja2.Environment:
 
 def _png(plot: Plot) -> str:
     """In base64. A bitmap stays small however many points there are."""
-    axes = new_axes(managed=False)
+    axes = new_axes(plot.size, managed=False)
     plot.draw(axes)
     image = io.BytesIO()
     axes.figure.canvas.print_figure(image, format="png", dpi=160, metadata={"Software": None})

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 import pandas as pd
@@ -13,8 +13,11 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 GREY, BLUE, ORANGE, INK = "#aab2bb", "#2f6f9f", "#c8641e", "#2b333b"
-ABUNDANCE_LABELS = {"log2_cpm": "log2 counts per million", "log2_expression": "log2 signal over background"}
-_SIZE = (5.4, 3.7)
+ABUNDANCE_LABELS = {
+    "log2_cpm": "log2 counts per million",
+    "log2_expression": "log2 signal over background",
+    "log2_mean": "log2 (1 + mean count)",
+}
 _EVIDENCE_LABELS = {
     "p_value": "p-value",
     "prob_null": "probability of the null",
@@ -22,16 +25,16 @@ _EVIDENCE_LABELS = {
 }
 
 
-def new_axes(*, managed: bool) -> Axes:
+def new_axes(size: tuple[float, float], *, managed: bool) -> Axes:
     """Axes in the report's style. If `managed`, pyplot knows their figure, so that a notebook shows it."""
     if managed:
         from matplotlib.pyplot import figure
 
-        axes = figure(figsize=_SIZE, layout="constrained").add_subplot()
+        axes = figure(figsize=size, layout="constrained").add_subplot()
     else:
         from matplotlib.figure import Figure
 
-        axes = Figure(figsize=_SIZE, layout="constrained").add_subplot()
+        axes = Figure(figsize=size, layout="constrained").add_subplot()
     axes.spines[["top", "right"]].set_visible(False)
     axes.spines[:].set_color(GREY)
     axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
@@ -69,10 +72,27 @@ def evidence_column(results: pd.DataFrame) -> str:
     return next((column for column in _EVIDENCE_LABELS if has_values(results, column)), "p_value")
 
 
-def dots(axes: Axes, x: pd.Series, y: pd.Series, colour: str, label: str) -> None:
+def dots(axes: Axes, x: pd.Series | np.ndarray, y: pd.Series | np.ndarray, colour: str, label: str) -> None:
     """A cloud of points, drawn smaller the more there are."""
     size = np.clip(40 / np.sqrt(len(x) + 1) + 1.8, 2, 3.6)
     axes.plot(x, y, "o", color=colour, markersize=size, markeredgewidth=0, alpha=0.7, label=label)
+
+
+def flagged_dots(axes: Axes, x: np.ndarray, y: np.ndarray, fails: np.ndarray) -> Axes:
+    dots(axes, x[~fails], y[~fails], BLUE, f"{(~fails).sum():,} pass")
+    dots(axes, x[fails], y[fails], ORANGE, f"{fails.sum():,} fail")
+    return legend_above(axes)
+
+
+def log_scale(axes: Axes, which: Literal["x", "y"]) -> None:
+    """With plain numbers as labels, also where the data span less than a decade."""
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axes.set(**{f"{which}scale": "log"})
+    axis, (low, high) = (axes.xaxis, axes.get_xlim()) if which == "x" else (axes.yaxis, axes.get_ylim())
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())
 
 
 def legend_above(axes: Axes) -> Axes:
@@ -87,6 +107,9 @@ def legend_above(axes: Axes) -> Axes:
 
 
 def _scatter_calls(axes: Axes, x: pd.Series, y: pd.Series, results: pd.DataFrame) -> Axes:
+    if not has_values(results, "fdr"):
+        dots(axes, x, y, BLUE, "features")
+        return axes
     colours = _colours(results)[results["log2_fc"].notna()]
     for colour, label in {GREY: f"not called at FDR {FDR_LEVEL}", ORANGE: "up", BLUE: "down"}.items():
         rows = colours.index[colours == colour]

@@ -1,88 +1,84 @@
-"""A fit as one HTML file that needs no network."""
+"""A fit as one HTML file that needs no network, and as a notebook shows it."""
 
 from __future__ import annotations
 
-import base64
-import io
-import math
-import textwrap
-from collections.abc import Iterable
 from os import PathLike
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import jinja2
+import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from countzoo._version import __version__
-from countzoo.protocol import FILTERED, STATUSES, Plot
-from countzoo.results.files import replacing
+from countzoo.protocol import FILTERED, STATUSES
+from countzoo.results.config_text import config_sections, toml_text
+from countzoo.results.diagnosis import diagnose
+from countzoo.results.files import check_free
+from countzoo.results.fit_plots import plots_of
+from countzoo.results.methods import methods_of
 from countzoo.results.overview import FDR_LEVEL, count_calls, strongest_first
-from countzoo.results.plots import GREY, INK
+from countzoo.results.page import render, write_page
+from countzoo.results.predictive import check_predictions
 
 if TYPE_CHECKING:
     from countzoo.results.fit import Fit
 
-_TOP_ROWS, _TOP_COLUMNS = 25, 12
+_MOST_ROWS, _MOST_COLUMNS, _NOTEBOOK_ROWS = 50_000, 32, 5
+_FILES_TO_NAME = {"counts": "counts.tsv", "samples": "samples.csv"}
 
 
-def write_report(path: str | PathLike[str], fit: Fit, plots: Iterable[Plot], *, overwrite: bool) -> None:
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("countzoo.results"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
+def write_report(path: str | PathLike[str], fit: Fit, *, overwrite: bool) -> None:
+    check_free(Path(path), overwrite=overwrite)
+    predictive = check_predictions(fit)
+    table, table_note = results_to_show(fit._results)
+    write_page(
+        path,
+        "report.html",
+        overwrite=overwrite,
+        overview=_overview(fit),
+        diagnosis=diagnose(fit, predictive),
+        plots=plots_of(fit),
+        predictive=predictive,
+        table=table,
+        table_note=table_note,
+        methods=methods_of(fit),
+        config=toml_text(fit._config or config_sections(_FILES_TO_NAME, fit.model, fit.backend)),
     )
-    environment.filters |= {"cell": _cell, "option": _option, "png": _png}
-    with replacing(path, overwrite=overwrite) as partial:
-        results = fit.results()
-        ranked = strongest_first(results)
-        page = environment.get_template("report.html").render(
-            fit=fit,
-            version=__version__,
-            features=results["feature"].nunique(),
-            statuses=results["status"].value_counts(),
-            meanings=STATUSES,
-            fdr_level=FDR_LEVEL,
-            calls=count_calls(results),
-            plots=list(plots),
-            ranked=ranked is not None,
-            top=_top_rows(results[results["status"] != FILTERED] if ranked is None else ranked),
-        )
-        partial.write_text(page, encoding="utf-8")
 
 
-def _top_rows(results: pd.DataFrame) -> pd.DataFrame:
-    if "contrast" in results and results["contrast"].nunique() == 1:
-        results = results.drop(columns="contrast")
-    return results.head(_TOP_ROWS).dropna(axis="columns", how="all").iloc[:, :_TOP_COLUMNS]
+def notebook_html(fit: Fit) -> str:
+    top = _informative(strongest_first(fit._results).head(_NOTEBOOK_ROWS)).iloc[:, :12]
+    return render("notebook.html", diagnosis=diagnose(fit), overview=_overview(fit), top=top)
 
 
-def _png(plot: Plot) -> str:
-    """In base64. A bitmap stays small however many points there are."""
-    figure = Figure(figsize=(5.4, 3.7), dpi=160, layout="constrained")
-    axes = figure.add_subplot()
-    axes.spines[["top", "right"]].set_visible(False)
-    axes.spines[:].set_color(GREY)
-    axes.tick_params(which="both", color=GREY, labelcolor=INK, labelsize=9)
-    plot.draw(axes)
-    image = io.BytesIO()
-    figure.savefig(image, format="png", dpi="figure", metadata={"Software": None})
-    return base64.b64encode(image.getvalue()).decode()
+def results_to_show(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """As much of the table as a page can hold, and what is missing from it."""
+    table, note = _informative(strongest_first(results)), ""
+    if len(table) > _MOST_ROWS:
+        # Every feature keeps its best row while there is room, so that a search finds it.
+        priority = table["feature"].duplicated().to_numpy() + 2 * (table["status"] == FILTERED).to_numpy()
+        table = table.iloc[np.sort(np.argsort(priority, kind="stable")[:_MOST_ROWS])]
+        note += f" Only {_MOST_ROWS:,} of {len(results):,} rows are here: each feature's best, then the strongest."
+    if table.shape[1] > _MOST_COLUMNS:
+        note += f" Only the first {_MOST_COLUMNS} of {table.shape[1]:,} columns are here."
+    return table.iloc[:, :_MOST_COLUMNS], note and f"{note} The results table has them all."
 
 
-def _cell(value: Any) -> str:
-    if pd.isna(value):
-        return ""
-    if isinstance(value, float) and math.isinf(value):
-        return "∞" if value > 0 else "-∞"
-    if isinstance(value, float):
-        return f"{value:,.0f}" if abs(value) >= 100 or value.is_integer() else f"{value:#.3g}"
-    return f"{value:,}" if isinstance(value, int) else str(value)
+def _informative(results: pd.DataFrame) -> pd.DataFrame:
+    if "contrast" in results and results["contrast"].nunique() == 1 and len(count_calls(results)):
+        results = results.drop(columns="contrast")  # The table of calls names it.
+    return results.dropna(axis="columns", how="all")
 
 
-def _option(value: Any) -> str:
-    if isinstance(value, pd.DataFrame):
-        return f"a table of {len(value):,} rows and {len(value.columns):,} columns"
-    return "not set" if value is None else textwrap.shorten(str(value), 400, placeholder=" …")
+def _overview(fit: Fit) -> dict[str, Any]:
+    calls = count_calls(fit._results).rename_axis("contrast").reset_index()
+    signed = (calls["up"] + calls["down"] > 0) | (calls["called"] == 0)
+    calls[["up", "down"]] = calls[["up", "down"]].where(signed, axis="index")
+    statuses = fit._results["status"].value_counts().rename("rows").reset_index()
+    return {
+        "fit": fit,
+        "from_config": fit._config is not None,
+        "features": fit._results["feature"].nunique(),
+        "fdr_level": FDR_LEVEL,
+        "calls": calls.dropna(axis="columns", how="all"),
+        "statuses": statuses.assign(meaning=statuses["status"].map(STATUSES)),
+    }

@@ -10,9 +10,8 @@ from countzoo.models.nb_glm.dispersion import Profile, average_log_cpm
 from countzoo.models.nb_glm.glm import Genes, fit_glm
 from countzoo.models.two_group import unchanged
 from countzoo.models.two_group.dispersions import AlphaPrior, fit_alpha_prior
+from countzoo.numerics.negative_binomial import POISSON
 
-POISSON = 1e-14
-"""A dispersion that no count can tell from zero."""
 _LARGE_ERROR = 0.05
 _WIDE = 1.25
 

@@ -1,0 +1,50 @@
+"""A fit's methods paragraph: the model's own sentences, the backend's, and the software."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from countzoo.protocol import Methods
+
+if TYPE_CHECKING:
+    from countzoo.results.fit import Fit
+
+_ALGORITHMS = {
+    "laplace": "Newton's method, with standard errors from the curvature at the mode",
+    "svi": "stochastic variational inference with a normal guide, which approximates the posterior",
+    "nuts": "the No-U-Turn sampler",
+    "gibbs": "a Gibbs sampler",
+    "em": "expectation-maximisation, with standard errors from Louis's information",
+    "mcem": "Monte Carlo expectation-maximisation, with standard errors from Louis's information",
+}
+_LIBRARIES = {"numpyro": "NumPyro", "jax": "JAX", "pyro-ppl": "Pyro", "torch": "PyTorch", "python": "Python"}
+
+
+def methods_of(fit: Fit) -> Methods:
+    own = fit.model.methods(bayesian=fit.backend.bayesian)
+    sentences = [*own.sentences, _backend_sentence(fit)]
+    if own.sources:
+        sentences.append(
+            "Parameters that are estimated first from all features, such as size factors, were then taken as "
+            f"known. The method follows [{', '.join(str(n + 1) for n in range(len(own.sources)))}], with the "
+            "departures that countzoo's documentation lists."
+        )
+    if versions := fit._versions:
+        libraries = ", ".join(
+            f"{name} {versions[key]}" for key, name in _LIBRARIES.items() if key in versions
+        )
+        sentences.append(f"The software was countzoo {versions['countzoo']} ({libraries}).")
+    return Methods([sentence for sentence in sentences if sentence], own.sources)
+
+
+def _backend_sentence(fit: Fit) -> str:
+    backend, posterior = fit.backend, fit._posterior
+    if posterior.draws:
+        algorithm = _ALGORITHMS.get(backend.name) or _ALGORITHMS["svi" if posterior.approximate else "nuts"]
+        chains, draws = next(iter(posterior.draws.values())).shape[1:3]
+        algorithm += f", keeping {draws:,} draws" + f" from each of {chains} chains" * (chains > 1)
+    elif posterior.mode:
+        algorithm = _ALGORITHMS[backend.name]
+    else:
+        algorithm = "a variational approximation" if posterior.approximate else "numerical integration"
+    return f"Estimates came from {algorithm} (backend {backend.name}, seed {backend.seed})."

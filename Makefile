@@ -2,16 +2,26 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: demo test test-slow lint
+# On Linux a plain version of torch is a CUDA build of several GB; "+cpu" matches only the CPU build.
+TORCH := torch==2.13.0$(if $(filter Linux,$(shell uname -s)),+cpu)
+TRY_PYRO = $(MAKE) pyro || echo "No CPU build of torch was found, so Pyro's tests are skipped: see docs/backends.md"
+
+.PHONY: demo pyro test test-slow lint
 
 demo: $(INSTALLED)
 	$(BIN)/countzoo simulate nb_glm --out demo --overwrite
 	$(BIN)/countzoo run demo/config.toml --out demo/results --overwrite
 
+pyro: $(INSTALLED)
+	$(BIN)/python -m pip show --quiet torch 2>/dev/null || $(BIN)/python -m pip install --quiet "$(TORCH)"
+	$(BIN)/python -m pip install --quiet pyro-ppl
+
 test: $(INSTALLED)
+	@$(TRY_PYRO)
 	$(BIN)/pytest -q -n 2 --dist loadfile
 
 test-slow: $(INSTALLED)
+	@$(TRY_PYRO)
 	$(BIN)/pytest -q -m slow
 
 lint: $(INSTALLED)

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 from anndata import AnnData
 
+from countzoo.data.identity import data_checksums
 from countzoo.errors import InputError, listed, recorded_warnings, unknown, warn
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
@@ -17,6 +18,7 @@ from countzoo.numerics.chunks import Execution, executing
 from countzoo.protocol import FILTERED, OK, STATUSES, Backend, Model, Posterior
 from countzoo.results import storage
 from countzoo.results.fit import Fit
+from countzoo.results.versions import versions
 
 FIT_FILE = "fit.countzoo"
 
@@ -53,7 +55,11 @@ def fit(
         posterior = timed("fit", lambda: method.fit(model.problem(state)))
         results = timed("summarise", lambda: model.summarise(state, posterior))
         _warn_of_statuses(results)
-    return Fit(model, method, list(warnings), timings, state, posterior, results)
+    origin: dict[str, Any] = {
+        "_versions": versions(*method.packages),
+        "_checksums": data_checksums(data, model.stored_options().values()),
+    }
+    return Fit(model, method, list(warnings), timings, state, posterior, results, **origin)
 
 
 def load(path: str | PathLike[str], *, declaration: Callable[..., None] | None = None) -> Fit:
@@ -70,7 +76,9 @@ def load(path: str | PathLike[str], *, declaration: Callable[..., None] | None =
         state = storage.rebuild(model.state_type, stored["state"])
         posterior = storage.rebuild(Posterior, stored["posterior"])
         results = stored["results"].reset_index(drop=True)
-        return Fit(model, backend, stored["warnings"], stored["timings"], state, posterior, results)
+        origin = {"_versions": stored.get("versions"), "_config": stored.get("config")}
+        origin["_checksums"] = stored.get("checksums", {})
+        return Fit(model, backend, stored["warnings"], stored["timings"], state, posterior, results, **origin)
     except (KeyError, TypeError) as error:
         raise storage.damaged(path, error) from None
 

@@ -31,6 +31,10 @@ app = typer.Typer(
 
 ModelName = Annotated[str, typer.Argument(metavar="MODEL", help="One of those that `countzoo models` lists.")]
 Folder = Annotated[Path, typer.Option("--out", metavar="DIR", help="The folder to write to.")]
+StoredFit = Annotated[
+    Path, typer.Argument(metavar="FIT_OR_DIR", help="A stored fit, or the folder that `run` wrote.")
+]
+StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A config with [candidates.NAME].")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
 
 
@@ -110,6 +114,65 @@ def run(
 
     fit = run_config(config, out, backend, overrides or [], report=not no_report, overwrite=overwrite)
     print(describe_run(fit, out, report=not no_report))
+
+
+@app.command()
+@_plain_messages()
+def report(
+    fit: StoredFit,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="By default DIR/report.html, or the fit's name with .html."),
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Rebuild the HTML report from a stored fit."""
+    from countzoo.stored import rebuild_report
+
+    print(rebuild_report(fit, out, overwrite=overwrite))
+
+
+@app.command()
+@_plain_messages()
+def export(
+    fit: StoredFit,
+    out: Annotated[
+        Path, typer.Option(metavar="FILE", help="Ends in .xlsx, .csv or .tsv; with --into, .h5ad.")
+    ],
+    columns: Annotated[
+        str, typer.Option(metavar="NAMES", help="Whose column names to use: countzoo, deseq2 or edger.")
+    ] = "countzoo",
+    into: Annotated[
+        Path | None, typer.Option(metavar="FILE.h5ad", help="Write a copy of this, with the results in varm.")
+    ] = None,
+    on: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="With --into: the column of var that holds the ids.")
+    ] = None,
+    overwrite: Overwrite = False,
+) -> None:
+    """Write a stored fit's results for a spreadsheet, or into an AnnData file."""
+    from countzoo.stored import export_results
+
+    export_results(fit, out, columns, into, on, overwrite=overwrite)
+    print(f"Wrote {out}.")
+
+
+@app.command()
+@_plain_messages()
+def compare(study: StudyFile, out: Folder, overwrite: Overwrite = False) -> None:
+    """Fit or load a study's candidates, rank its models and compare its backends."""
+    from countzoo.study.commands import compare_study
+
+    compare_study(study, out, overwrite=overwrite)
+
+
+@app.command()
+@_plain_messages()
+def calibrate(study: StudyFile, out: Folder, overwrite: Overwrite = False) -> None:
+    """Measure a study's candidates on known effects in your own counts."""
+    from countzoo.study.commands import calibrate_study
+
+    calibrate_study(study, out, overwrite=overwrite)
 
 
 @app.command()

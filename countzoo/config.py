@@ -4,20 +4,23 @@ import json
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, ClassVar, Literal, Union, get_args, get_origin
 
+from anndata import AnnData
 from pydantic import Field, create_model
 
 from countzoo.api import choose_backend
-from countzoo.errors import InputError, listed, reading, unknown, warn
+from countzoo.data.read import read
+from countzoo.errors import InputError, listed, located, reading, unknown, warn
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
 from countzoo.protocol import Backend, Model
+from countzoo.results.config_text import config_sections
 from countzoo.settings import Settings
 
 _SECTIONS = ("data", "model", "inference")
@@ -44,6 +47,9 @@ class Data(Settings):
     layer: str | None = Field(None, examples=["counts"])
     """The layer of an .h5ad file that holds the raw counts, if X does not."""
 
+    def load(self, *, needs_counts: bool) -> AnnData:
+        return read(self.counts, self.samples, self.features, layer=self.layer, any_numbers=not needs_counts)
+
 
 @dataclass(frozen=True)
 class Config:
@@ -52,14 +58,7 @@ class Config:
     backend: Backend
 
     def resolved(self) -> dict[str, dict[str, Any]]:
-        """Every section, with its defaults filled in."""
-        options = self.model.stored_options()
-        return {
-            "data": self.data.stored_options(),
-            "model": {"name": self.model.name}
-            | {key: value for key, value in options.items() if key not in self.model.data_options},
-            "inference": {"backend": self.backend.name, **self.backend.stored_options()},
-        }
+        return config_sections(self.data.stored_options(), self.model, self.backend)
 
     def inputs(self) -> list[tuple[str, str, Path]]:
         """The files and folders that it names, each after its section and key."""
@@ -74,28 +73,38 @@ class Config:
 
 def read_config(path: Path, backend: str | None = None, overrides: Iterable[str] = ()) -> Config:
     """Check a config without reading its data. Each override is "section.key=value"."""
-    sections = _read_sections(path)
+    sections = read_sections(path, _SECTIONS)
     changes = dict(_parse_override(text) for text in overrides)
     if backend is not None:
         changes["inference", "backend"] = backend
     for (section, key), value in changes.items():
         sections[section][key] = value
 
+    def where(section: str) -> str:
+        changed = " (as changed on the command line)" if any(s == section for s, _ in changes) else ""
+        return f"{path}, [{section}]{changed}"
+
+    return check_config(sections, path.parent, where, changed=changes)
+
+
+def check_config(
+    sections: dict[str, dict[str, Any]],
+    base: Path,
+    where: Callable[[str], str],
+    changed: Collection[tuple[str, str]] = (),
+) -> Config:
+    """Paths start from `base`, except under a `changed` key. `where` names a section for a message."""
+    sections = {name: dict(values) for name, values in sections.items()}
+
     @contextmanager
     def within(section: str) -> Iterator[dict[str, Any]]:
-        """The section's values. An error in the block is told where it arose."""
-        try:
+        with located(where(section)):
             yield sections[section]
-        except InputError as error:
-            changed = " (as changed on the command line)" if any(s == section for s, _ in changes) else ""
-            raise InputError(f"{path}, [{section}]{changed}: {error}") from None
 
     def with_paths(section: str, settings: type[Settings]) -> dict[str, Any]:
-        values = dict(sections[section])
-        for key in values.keys() & settings.model_fields.keys():
-            folder = Path() if (section, key) in changes else path.parent
-            values[key] = _path_if_meant(values[key], settings.model_fields[key].annotation, folder)
-        return values
+        return _with_paths(
+            sections[section], settings, lambda key: Path() if (section, key) in changed else base
+        )
 
     with within("model") as values:
         if "name" not in values:
@@ -118,6 +127,11 @@ def read_config(path: Path, backend: str | None = None, overrides: Iterable[str]
     return config
 
 
+def check_data(values: dict[str, Any], base: Path) -> Data:
+    """A [data] section that goes with no model."""
+    return Data(**_with_paths(values, Data, lambda key: base))
+
+
 def configurable_model(name: object) -> type[Model]:
     model = MODELS[name]
     if model.python_only:
@@ -138,7 +152,7 @@ def data_section(model: type[Model]) -> type[Data]:
     return create_model("Data", __base__=Data, **tables) if tables else Data
 
 
-def _read_sections(path: Path) -> dict[str, dict[str, Any]]:
+def read_sections(path: Path, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
     with reading(path):
         raw = path.read_bytes()
     try:
@@ -150,10 +164,11 @@ def _read_sections(path: Path) -> dict[str, dict[str, Any]]:
         raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, error)}") from None
     for name, values in document.items():
         if not isinstance(values, dict):
-            raise InputError(f"{path}: {name!r} must stand under one of [data], [model] and [inference].")
-        if name not in _SECTIONS:
-            raise unknown(f"section of {path}", name, _SECTIONS)
-    return {name: document.get(name, {}) for name in _SECTIONS}
+            *others, last = (f"[{section}]" for section in names)
+            raise InputError(f"{path}: {name!r} must stand under one of {', '.join(others)} and {last}.")
+        if name not in names:
+            raise unknown(f"section of {path}", name, names)
+    return {name: document.get(name, {}) for name in names}
 
 
 def _syntax_hint(text: str, error: tomllib.TOMLDecodeError) -> str:
@@ -176,6 +191,16 @@ def _parse_override(text: str) -> tuple[tuple[str, str], Any]:
         return (section, key), tomllib.loads(f"value = {value}")["value"]
     except tomllib.TOMLDecodeError:
         return (section, key), value
+
+
+def _with_paths(
+    values: dict[str, Any], settings: type[Settings], folder: Callable[[str], Path]
+) -> dict[str, Any]:
+    fields = settings.model_fields
+    return values | {
+        key: _path_if_meant(values[key], fields[key].annotation, folder(key))
+        for key in values.keys() & fields.keys()
+    }
 
 
 def _path_if_meant(value: Any, annotation: Any, folder: Path) -> Any:

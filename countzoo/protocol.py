@@ -158,6 +158,8 @@ class Plot:
     title: str
     caption: str
     draw: Callable[[Axes], object]
+    size: tuple[float, float] = (5.4, 3.7)
+    """In inches. A wider plot takes a whole row of a page."""
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,8 @@ def _raised(settings: Settings, **changes: tuple[int, int]) -> str:
 
 
 def _sampler(fit: Fit) -> str:
+    if fit.backend.name == "pyro":
+        return 'method = "nuts", or the quicker backend = "nuts"'
     return f'backend = "{"gibbs" if "gibbs" in fit.model.backends else "nuts"}"'
 
 

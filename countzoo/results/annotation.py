@@ -42,7 +42,7 @@ def _by_feature(results: pd.DataFrame, rows: int) -> pd.DataFrame:
         return table
     if rows * table.shape[1] * table["contrast"].nunique() > _MOST_CELLS:
         raise InputError(
-            f"Columns for each of {table['contrast'].nunique():,} contrasts would be too many for an AnnData. "
+            f"Columns for each of {table['contrast'].nunique():,} contrasts would be too many. "
             "Use the results table, which has a row for each."
         )
     parts = table.groupby("contrast", sort=False)

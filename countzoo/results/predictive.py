@@ -61,7 +61,7 @@ class Check:
     def finding(self) -> str:
         return (
             f"In {self.failing:,} of {self.features:,} features checked, {self.fault} than in "
-            f"{1 - _TAIL:.1%} of the simulations from the fit. Intervals and error rates may be too optimistic."
+            f"{1 - _TAIL:.1%} of the simulations from the fit. Error rates may be too optimistic."
         )
 
 
@@ -110,13 +110,13 @@ def check_predictions(fit: Fit) -> PredictiveChecks:
         )
         note = (
             f"The data of {len(observed):,} features, drawn at random where there are more, against "
-            f"{len(simulated)} simulations from the fit. Up to {_TAIL:.1%} of features fail a check by chance."
+            f"{len(simulated)} simulations from the fit. Up to {_TAIL:.1%} fail a check by chance."
         )
     return PredictiveChecks(checks, plots, note)
 
 
 def _by_feature(observed: DataArray, predicted: DataArray) -> tuple[np.ndarray, np.ndarray]:
-    """As features x observations, after the draws. Absent cells are NaN in both; empty features are left out."""
+    """As features x observations, after the draws. Absent cells are NaN in both; empty features go."""
     width = observed.shape[-1] if observed.ndim > 1 else 1
     data = observed.to_numpy().astype(float).reshape(-1, width)
     simulated = predicted.transpose("chain", "draw", *observed.dims).to_numpy().astype(float)

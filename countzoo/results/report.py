@@ -57,7 +57,8 @@ def results_to_show(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
         # Every feature keeps its best row while there is room, so that a search finds it.
         priority = table["feature"].duplicated().to_numpy() + 2 * (table["status"] == FILTERED).to_numpy()
         table = table.iloc[np.sort(np.argsort(priority, kind="stable")[:_MOST_ROWS])]
-        note += f" Only {_MOST_ROWS:,} of {len(results):,} rows are here: each feature's best, then the strongest."
+        note += f" Only {_MOST_ROWS:,} of {len(results):,} rows are here: "
+        note += "each feature's best, then the strongest."
     if table.shape[1] > _MOST_COLUMNS:
         note += f" Only the first {_MOST_COLUMNS} of {table.shape[1]:,} columns are here."
     return table.iloc[:, :_MOST_COLUMNS], note and f"{note} The results table has them all."

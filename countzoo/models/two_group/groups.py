@@ -1,5 +1,6 @@
 """The two groups of samples that a contrast names, with their counts and sizes."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 from anndata import AnnData
 
 from countzoo.data.contrasts import ContrastSpec, find_level
-from countzoo.data.counts import dense_counts
+from countzoo.data.counts import dense_counts, sample_column
 from countzoo.data.formula import build_design
 from countzoo.data.size_factors import log_offsets
 from countzoo.errors import InputError, listed, unknown
@@ -64,8 +65,12 @@ def read_groups(data: AnnData, contrast: ContrastSpec, size_factors: Any, min_to
     factor, *given = two_levels(contrast)
     if factor not in data.obs:
         raise unknown("sample column in the contrast", factor, data.obs.columns)
-    design = build_design("~ factor", data.obs[[factor]].set_axis(["factor"], axis=1), {"factor"})
-    rows = design.levels["factor"]
+    if sample_column(data.obs, factor).nunique() < 2:
+        raise InputError(f"All samples have the same {factor!r}. Name a column that has two groups.")
+    # Messages give the column's own name, unless a formula could misread it.
+    name = factor if re.fullmatch(r"[A-Za-z][\w .-]*", factor) else "groups"
+    design = build_design(f"~ `{name}`", data.obs[[factor]].set_axis([name], axis=1), {name})
+    (rows,) = design.levels.values()
     pair = [find_level(factor, level, list(rows)) for level in given]
     if pair[0] == pair[1]:
         raise InputError(f"The contrast compares {pair[0]!r} with itself. Name two levels of {factor!r}.")

@@ -11,7 +11,9 @@ from countzoo.models.nb_glm.glm import Genes
 from countzoo.numerics.mixtures import climb_weights
 
 _MOST_GENES = 4000
-_WIDTHS = np.array([0, 1, 2, 4, 8, 20, 60])
+_WIDTHS = np.array([0, 1, 2, 4, 8, 20, 60, 1, 1, 2, 2])
+_OFFSETS = np.array([0, 0, 0, 0, 0, 0, 0, -2, 2, -4, 4])
+"""Some spreads lie to one side, or changes that go mostly one way would pull the spike after them."""
 _NARROWEST = 2.0
 """The changed genes' least spread, in median errors. A narrower one could not be told from the unchanged."""
 _RARE_ALIGNMENT = 6.63
@@ -24,7 +26,8 @@ class Spike:
     def __init__(self, estimate: np.ndarray, error: np.ndarray, df: np.ndarray) -> None:
         rows = np.argsort(error)[:: -(-len(error) // _MOST_GENES)]
         self._estimate, self._error, self._df = estimate[rows, None], error[rows, None], df[rows, None]
-        self._widths = _WIDTHS * _NARROWEST * np.median(error)
+        unit = _NARROWEST * np.median(error)
+        self._widths, self._offsets = _WIDTHS * unit, _OFFSETS * unit
 
     def centre(self, limit: float) -> float:
         """The log fold change of the unchanged genes, within +-limit."""
@@ -55,9 +58,8 @@ class Spike:
 
     def _evidence(self, centre: float, inflation: float) -> float:
         variance, df = inflation * self._error**2 + self._widths**2, self._df
-        terms = (
-            -((df + 1) * np.log1p((self._estimate - centre) ** 2 / (df * variance)) + np.log(variance)) / 2
-        )
+        distance = self._estimate - centre - self._offsets
+        terms = -((df + 1) * np.log1p(distance**2 / (df * variance)) + np.log(variance)) / 2
         largest = terms.max(axis=1, keepdims=True)
         likelihoods = np.exp(terms - largest)
         weights = climb_weights(likelihoods, np.full(len(_WIDTHS), 1 / len(_WIDTHS)), 100, 0.1)

@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import countzoo as cz
 from benchmarks.known_effects import score
+from countzoo.models.two_group.unchanged import Spike
 from tests.models.two_group.brute_force import CONTRAST, experiment, log_gamma, log_marginal
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
@@ -183,6 +184,24 @@ def test_an_error_in_the_size_factors_makes_no_discoveries(error):
     assert any("error in the size factors" in warning for warning in fit.warnings) == (error == 0.9)
 
 
+def test_changes_that_go_one_way_do_not_pull_the_spike():
+    random = np.random.default_rng(5)
+    estimate = np.r_[np.zeros(1000), random.gamma(4, 0.2, 1000)] + random.normal(-0.1, 0.2, 2000)
+    spike = Spike(estimate, np.full(2000, 0.2), np.full(2000, 1e6))
+    assert spike.centre(0.2) == pytest.approx(-0.1, abs=0.04)
+
+
+def test_genes_that_are_off_in_one_group_leave_the_others_null():
+    random = np.random.default_rng(6)
+    mean = np.exp(random.normal(4, 1.8, (1500, 1)))
+    counts = random.poisson(mean * random.gamma(6, 1 / 6, (1500, 10)))
+    counts[:500, :5] = 0
+    model = cz.models.AMAP(contrast=CONTRAST, size_factors="size", abundance_classes=3)
+    results = cz.fit(model, experiment(counts)).results()
+    assert results["prob_null"][500:].mean() > 0.9
+    assert (results["prob_null"][:500] < 0.05).mean() > 0.9
+
+
 def test_a_factor_that_many_genes_share_makes_no_discoveries():
     random = np.random.default_rng(4)
     hidden = np.array([-1.4, 0.3, -0.9, 0.6, -1.6, 1.2, -0.4, 1.5, 0.1, 0.6])
@@ -245,6 +264,21 @@ def test_a_third_group_is_left_out(model, simulation):
 def test_what_cannot_be_fitted_is_explained(options, samples, message, simulation):
     with pytest.raises(cz.InputError, match=message):
         cz.fit(cz.models.AMAP(**simulation.options | options), simulation.data[samples])
+
+
+@pytest.mark.parametrize(
+    ("column", "labels", "message"),
+    [
+        ("cell type", ["a", None, "b", "b"], "'cell type' has missing values for the samples 's1'"),
+        ("cell type", ["a"] * 4, "All samples have the same 'cell type'"),
+        ("1", ["a", "a", "c", "c"], "level of '1'"),
+    ],
+)
+def test_bad_labels_are_reported_under_their_columns_name(column, labels, message):
+    data = experiment(np.full((3, 4), 20))
+    data.obs[column] = labels
+    with pytest.raises(cz.InputError, match=message):
+        cz.fit(cz.models.AMAP(contrast=[column, "b", "a"]), data)
 
 
 @pytest.mark.slow

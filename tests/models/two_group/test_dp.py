@@ -1,6 +1,7 @@
 import functools
 import itertools
 import math
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -209,6 +210,18 @@ def test_the_fold_changes_are_learnt(fit, simulation):
     assert scores["fdp"] < 0.1
     assert scores["power"] > 0.85
     assert not any("binds" in warning for warning in fit.warnings)
+
+
+def test_a_prior_on_beta_that_contradicts_the_counts_is_reported(model, simulation):
+    def prepare(**options):
+        type(model)(**simulation.options, min_total=0, **options).prepare(simulation.data, bayesian=True)
+
+    with pytest.warns(cz.CountzooWarning, match="nearly rules out"):
+        prepare(beta_shape=1, beta_rate=50)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*nearly rules out")
+        prepare()
+        prepare(beta_shape=0.5)
 
 
 def test_two_runs_agree_and_a_seed_repeats(fit, model, simulation):

@@ -72,7 +72,7 @@ def fit_effects(
 def climb(evidence: Evidence, means: np.ndarray, sds: np.ndarray, least_sd: float) -> Effects:
     pseudo_genes = _FLOOR + _NULL_BIAS * (np.arange(len(means)) == 0) / evidence.classes.shape[1]
     weights = np.outer(evidence.classes.mean(axis=0), pseudo_genes + 10 / len(means))
-    weights, trace = _best_weights(weights), [-np.inf]
+    weights, trace, least_null = _best_weights(weights, None), [-np.inf], None
     while len(trace) <= _MOST_ITERATIONS:
         densities = np.exp(-(((GRID[:, None] - means[1:]) / sds[1:]) ** 2) / 2) / (
             sds[1:] * np.sqrt(2 * np.pi)
@@ -82,9 +82,11 @@ def climb(evidence: Evidence, means: np.ndarray, sds: np.ndarray, least_sd: floa
         inverse = 1 / np.einsum("gm,gm->g", priors, likelihoods)[:, None]
         trace.append(float((pseudo_genes * np.log(weights)).sum() - np.log(inverse).sum()))
         if trace[-1] - trace[-2] < _TOLERANCE:
-            break
+            if least_null is not None:
+                break
+            least_null = weights[:, 0].sum()
         counts = weights * (evidence.classes.T @ (likelihoods * inverse)) + pseudo_genes
-        weights = _best_weights(counts)
+        weights = _best_weights(counts, least_null)
         on_grid = ((priors * inverse)[:, 2:].T @ evidence.gathered) * densities.T[1:] + 1e-300
         on_grid /= on_grid.sum(axis=1, keepdims=True)
         centres = on_grid @ GRID
@@ -95,13 +97,15 @@ def climb(evidence: Evidence, means: np.ndarray, sds: np.ndarray, least_sd: floa
     return Effects(weights, means, sds, np.array(trace[1:]))
 
 
-def _best_weights(counts: np.ndarray) -> np.ndarray:
-    """Every abundance class has the same share of unchanged genes.
+def _best_weights(counts: np.ndarray, least_null: float | None) -> np.ndarray:
+    """All abundance classes have one share of unchanged genes until that is known; then each may have more.
 
     Left free, a class with a slight bias of its own, as the most abundant genes often have, loses its null.
+    Left tied, a class of changed genes, such as those that are off in one group, takes the others' nulls.
     """
-    null, changed = counts[:, 0].sum() / counts.sum(), counts[:, 1:]
-    within = np.column_stack(
-        [np.full(len(counts), null), (1 - null) * changed / changed.sum(axis=1)[:, None]]
-    )
-    return within * counts.sum(axis=1)[:, None] / counts.sum()
+    totals, changed = counts.sum(axis=1, keepdims=True), counts[:, 1:]
+    if least_null is None:
+        null = np.full_like(totals, counts[:, 0].sum() / counts.sum())
+    else:
+        null = np.maximum(counts[:, :1] / totals, least_null)
+    return np.hstack([null, (1 - null) * changed / changed.sum(axis=1)[:, None]]) * totals / counts.sum()

@@ -6,11 +6,14 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field, PositiveFloat
+from scipy.special import gammainc
 
+from countzoo.errors import warn
 from countzoo.models.two_group.pilot import Pilot
 from countzoo.settings import Settings
 
 _WITHIN_ONE_SD = 0.683
+_FAR_TAIL, _MANY = 1e-4, 0.02
 
 
 @dataclass(frozen=True)
@@ -51,9 +54,14 @@ class HyperparameterOptions(Settings):
         log_beta = pilot.estimate / 2 - pilot.level - np.log(pilot.dispersion)
         reach = max(np.abs(pilot.estimate).max(), math.log(8))
         quiet = np.mean(np.abs(pilot.estimate) < pilot.widened_error) / _WITHIN_ONE_SD
+        beta = _covering_gamma(log_beta.min() - 2, log_beta.max() + 2, self.beta_shape, self.beta_rate)
+        _warn_if_ruled_out(log_beta, *beta)
+        rho_rate = self.rho_rate
+        if self.rho_shape and not rho_rate:  # From a shape of 1 on, the mean is no change.
+            rho_rate = self.rho_shape * math.exp(-reach * max(1 - self.rho_shape, 0))
         return Hyperparameters(
-            *_covering_gamma(log_beta.min() - 2, log_beta.max() + 2, self.beta_shape, self.beta_rate),
-            *_covering_gamma(-reach, reach, self.rho_shape, self.rho_rate),
+            *beta,
+            *_covering_gamma(-reach, reach, self.rho_shape, rho_rate),
             self.null_probability or float(np.clip(quiet, 0.2, 0.8)),
             self.max_clusters or max(math.ceil(5 * math.log(len(log_beta))), 16),
         )
@@ -67,6 +75,13 @@ def _covering_gamma(low: float, high: float, shape: float | None, rate: float | 
     free_shape = 2 / (high - low)
     if rate:
         return shape or max(free_shape, rate * math.exp((low + high) / 2)), rate
-    return shape or free_shape, (shape or free_shape) * math.exp(
-        -high + (high - low) / 2 * min(shape or 0, 1)
-    )
+    return shape or free_shape, (shape or free_shape) * math.exp(-high)
+
+
+def _warn_if_ruled_out(log_beta: np.ndarray, shape: float, rate: float) -> None:
+    below = gammainc(shape, rate * np.exp(log_beta))
+    if (share := np.mean(np.minimum(below, 1 - below) < _FAR_TAIL)) > _MANY:
+        warn(
+            f"The prior on beta, with shape {shape:.3g} and rate {rate:.3g}, nearly rules out {share:.0%} of "
+            "the genes' estimates, which biases their fold changes. Leave out beta_shape and beta_rate."
+        )

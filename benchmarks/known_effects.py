@@ -15,6 +15,8 @@ import pandas as pd
 from anndata import AnnData
 
 import countzoo as cz
+from countzoo.calibration.scores import error_curves
+from countzoo.calibration.thinning import thin
 
 Case = tuple[AnnData, pd.Series]
 SETTINGS = [
@@ -31,14 +33,11 @@ SETTINGS = [
 def score(results: pd.DataFrame, truth: pd.Series) -> dict[str, float]:
     """At a nominal 0.05. Ranked power is the power at the cut-off where the real FDP is 0.05."""
     rows = results[results["status"] != "filtered"].set_index("feature")
-    rows = rows.sort_values("p_value" if rows["p_value"].notna().any() else "prob_null")
-    changed = (truth[rows.index] != 0).to_numpy()
-    called = (rows["fdr"] <= 0.05).to_numpy()
-    clean_enough = np.cumsum(~changed) / np.arange(1, len(rows) + 1) <= 0.05
+    calls = error_curves(rows, truth[rows.index] != 0).loc[0.05]
     return {
-        "fdp": (called & ~changed).sum() / max(called.sum(), 1),
-        "power": (called & changed).sum() / changed.sum(),
-        "ranked": np.cumsum(changed)[clean_enough].max(initial=0) / changed.sum(),
+        "fdp": calls["fdr"],
+        "power": calls["power"],
+        "ranked": calls["ranked_power"],
         "rmse": np.sqrt(((rows["log2_fc"] - truth[rows.index]) ** 2).mean()),
     }
 
@@ -60,7 +59,7 @@ def fresh_sets(shared: Path, kind: str, number: int, replicates: int = 5) -> Ite
         pool = np.flatnonzero(good.obs["genotype"] == ("WT", "Snf2")[seed % 2])
         counts = np.array(good.X[random.choice(pool, len(group), replace=False)], dtype=int)
         effect = np.where(random.random(good.n_vars) < 0.2, random.normal(0, 0.8, good.n_vars), 0)
-        counts = random.binomial(counts, 2 ** (np.outer(group, effect) - np.maximum(effect, 0)))
+        counts = thin(counts, group, effect, random)
         if kind == "outliers":
             genes = np.flatnonzero(random.random(good.n_vars) < 0.1)
             samples = random.integers(len(group), size=len(genes))

@@ -9,14 +9,18 @@ from countzoo.errors import CountzooWarning, InputError
 
 if TYPE_CHECKING:
     from countzoo.api import fit, load
+    from countzoo.calibration.rounds import calibrate
     from countzoo.data.read import read
     from countzoo.numerics.negative_binomial import NegativeBinomial
+    from countzoo.results.comparison import compare
     from countzoo.results.fit import Fit
 
 # Imported on first use, so that `countzoo --help` does not wait for JAX.
 _MODULES = {
     "fit": "api",
     "load": "api",
+    "compare": "results.comparison",
+    "calibrate": "calibration.rounds",
     "read": "data.read",
     "Fit": "results.fit",
     "NegativeBinomial": "numerics.negative_binomial",
@@ -28,6 +32,8 @@ __all__ = [
     "InputError",
     "NegativeBinomial",
     "__version__",
+    "calibrate",
+    "compare",
     "fit",
     "load",
     "models",

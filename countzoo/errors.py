@@ -51,6 +51,15 @@ def reading(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot read {path}: {error.strerror or error}. Check the path.") from None
 
 
+@contextmanager
+def located(place: str) -> Iterator[None]:
+    """Tell bad input that is found in the block where it arose."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
 def listed(names: Iterable[object], most: int = 8) -> str:
     """Quote names for a message: 'a', 'b' and 5 more."""
     quoted = [repr(str(name)) for name in names]

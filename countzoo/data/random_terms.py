@@ -13,6 +13,7 @@ from countzoo.data.basis import dependent_columns
 from countzoo.data.counts import sample_column
 from countzoo.data.design import Design
 from countzoo.data.formula import build_design
+from countzoo.data.syntax import Usage, parse_terms, usage
 from countzoo.data.variables import warn_if_mistyped
 from countzoo.errors import InputError, listed
 
@@ -105,6 +106,35 @@ def build_mixed_design(
     )
     _require_estimable(formula, design, random, fixed_model)
     return design, random
+
+
+class Outline(NamedTuple):
+    """The sample columns that a formula reads, by their role."""
+
+    fixed_part: str
+    terms: list[list[Usage]]
+    slopes: list[str]
+    groupings: list[list[str]]
+
+    def columns(self) -> list[str]:
+        fixed = [name for term in self.terms for use in term for name in use.columns]
+        return [*fixed, *self.slopes, *(name for grouping in self.groupings for name in grouping)]
+
+
+def outline(formula: str) -> Outline:
+    """Of a formula with or without random terms, and without looking at any data."""
+
+    def terms(part: str) -> list[list[Usage]]:
+        return [[usage(factor) for factor in term.factors] for term in parse_terms(part) if term.degree]
+
+    fixed_part, random_parts = _split(formula)
+    slopes = [use for effects, _, _ in random_parts for term in terms(f"~ {effects}") for use in term]
+    return Outline(
+        fixed_part,
+        terms(fixed_part),
+        [name for use in slopes for name in use.columns],
+        [columns for _, _, grouping in random_parts for columns in _groupings(grouping)],
+    )
 
 
 def _split(formula: str) -> tuple[str, list[list[str]]]:

@@ -1,0 +1,1 @@
+"""`countzoo compare` and `countzoo calibrate`: several candidates on one data set."""

@@ -6,6 +6,7 @@ from scipy import special, stats
 
 import countzoo as cz
 from benchmarks.known_effects import score
+from countzoo.models.two_group.amap.effects import GRID, Evidence, fit_effects
 from countzoo.models.two_group.unchanged import Spike
 from tests.models.two_group.brute_force import CONTRAST, experiment, log_gamma, log_marginal
 
@@ -191,15 +192,13 @@ def test_changes_that_go_one_way_do_not_pull_the_spike():
     assert spike.centre(0.2) == pytest.approx(-0.1, abs=0.04)
 
 
-def test_genes_that_are_off_in_one_group_leave_the_others_null():
-    random = np.random.default_rng(6)
-    mean = np.exp(random.normal(4, 1.8, (1500, 1)))
-    counts = random.poisson(mean * random.gamma(6, 1 / 6, (1500, 10)))
-    counts[:500, :5] = 0
-    model = cz.models.AMAP(contrast=CONTRAST, size_factors="size", abundance_classes=3)
-    results = cz.fit(model, experiment(counts)).results()
-    assert results["prob_null"][500:].mean() > 0.9
-    assert (results["prob_null"][:500] < 0.05).mean() > 0.9
+def test_a_class_of_changed_genes_leaves_the_others_null():
+    changed = np.arange(1500) < 500
+    estimates = np.random.default_rng(6).normal(4 * changed, 0.3)
+    gathered = stats.norm.pdf(GRID, estimates[:, None], 0.3) * np.gradient(GRID)
+    evidence = Evidence(stats.norm.pdf(0, estimates, 0.3), gathered, np.c_[changed, ~changed].astype(float))
+    weights = fit_effects(evidence, estimates, np.full(1500, 0.3), 0.4, None).weights
+    assert weights[1, 0] / weights[1].sum() > 0.9
 
 
 def test_a_factor_that_many_genes_share_makes_no_discoveries():

@@ -41,6 +41,8 @@ def cell(value: Any) -> str:
     number = float(value)
     if math.isinf(number):
         return "∞" if number > 0 else "-∞"
+    if 1 < number < 1.1:  # An R-hat is all in its third decimal.
+        return f"{number:.3f}"
     whole = isinstance(value, Integral) or number.is_integer() or abs(number) >= 99.95
     return f"{number:,.0f}" if whole and abs(number) < 1e12 else f"{number:#.3g}"
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Literal
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -82,17 +82,6 @@ def flagged_dots(axes: Axes, x: np.ndarray, y: np.ndarray, fails: np.ndarray) ->
     dots(axes, x[~fails], y[~fails], BLUE, f"{(~fails).sum():,} pass")
     dots(axes, x[fails], y[fails], ORANGE, f"{fails.sum():,} fail")
     return legend_above(axes)
-
-
-def log_scale(axes: Axes, which: Literal["x", "y"]) -> None:
-    """With plain numbers as labels, also where the data span less than a decade."""
-    from matplotlib.ticker import LogLocator, NullFormatter
-
-    axes.set(**{f"{which}scale": "log"})
-    axis, (low, high) = (axes.xaxis, axes.get_xlim()) if which == "x" else (axes.yaxis, axes.get_ylim())
-    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if high / low < 300 else (1,)))
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter(NullFormatter())
 
 
 def legend_above(axes: Axes) -> Axes:

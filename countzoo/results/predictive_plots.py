@@ -6,10 +6,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from countzoo.results.plots import BLUE, INK, flagged_dots, log_scale
+from countzoo.results.plots import BLUE, INK, flagged_dots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 _BINS = 20
 
@@ -17,11 +18,14 @@ _BINS = 20
 def spread_plot(axes: Axes, means: np.ndarray, ratio: np.ndarray, fails: np.ndarray) -> Axes:
     axes.axhline(1, color=INK, linewidth=0.6)
     axes.set(xlabel="mean of the feature's data", ylabel="spread, observed / simulated")
-    flagged_dots(axes, means, np.maximum(ratio, 0.01), fails)
-    log_scale(axes, "y")
-    if (means > 0).all():
-        log_scale(axes, "x")
-    return axes
+    ratio = np.maximum(ratio, 0.01)
+    if means.min() > 0 and means.max() > 10 * means.min():
+        axes.set_xscale("log")
+        _label_plainly(axes.xaxis, means)
+    if max(ratio.max(), 1) > 10 * min(ratio.min(), 1):
+        axes.set_yscale("log")
+        _label_plainly(axes.yaxis, ratio)
+    return flagged_dots(axes, means, ratio, fails)
 
 
 def zeros_plot(axes: Axes, expected: np.ndarray, observed: np.ndarray, fails: np.ndarray) -> Axes:
@@ -36,3 +40,11 @@ def rank_plot(axes: Axes, ranks: np.ndarray) -> Axes:
     axes.axhline(len(ranks) / _BINS, color=INK, linewidth=0.6)
     axes.set(xlabel="rank among the simulations", ylabel="observations", xlim=(0, 1))
     return axes
+
+
+def _label_plainly(axis: Axis, values: np.ndarray) -> None:
+    from matplotlib.ticker import LogLocator, NullFormatter
+
+    axis.set_major_locator(LogLocator(subs=(1, 2, 5) if values.max() < 200 * values.min() else (1,)))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(NullFormatter())

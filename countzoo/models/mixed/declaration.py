@@ -26,6 +26,7 @@ from numpyro.distributions import (
     constraints,
 )
 
+from countzoo.models.geomx.priors import CentredNormal
 from countzoo.models.mixed.blocks import small_root
 from countzoo.models.mixed.gene import Gene, Parameters
 from countzoo.numerics.linalg import diagonal, times
@@ -94,14 +95,13 @@ def parameters(gene: Gene, priors: Priors) -> Parameters:
         )
 
     at = Parameters(
-        coef=numpyro.sample("coef", _flat(len(layout.fixed))),
+        coef=numpyro.sample("coef", CentredNormal(layout.precision)),
         cv=numpyro.sample("cv", cv),
         scale=numpyro.sample("scale", scale),
         shear=numpyro.sample("shear", shear) if shears else None,
     )
     if priors.background:
         at = at._replace(background=numpyro.sample("background", Normal(1.0, priors.background.sd)))
-    _weigh("coef_prior", -times(at.coef, times(layout.precision, at.coef)) / 2)
     if priors.wishart:
         _weigh("covariance_prior", priors.wishart.log_density(layout.cholesky(at)))
     if priors.restricted:

@@ -1,4 +1,4 @@
-"""The options for size factors and the low-count filter, which every RNA-seq model shares."""
+"""The options for size factors, the low-count filter and the likelihood, which every RNA-seq model shares."""
 
 from pathlib import Path
 from typing import Annotated
@@ -8,6 +8,7 @@ import pandas as pd
 from pydantic import Field, NonNegativeFloat
 
 from countzoo.errors import InputError
+from countzoo.numerics.negative_binomial import POISSON
 
 SizeFactors = Annotated[
     str | dict[str, float] | Path | pd.DataFrame,
@@ -31,3 +32,9 @@ def enough_reads(counts: np.ndarray, min_total: float) -> np.ndarray:
             f"{totals.max():g}). Check the counts, or lower min_total."
         )
     return tested
+
+
+def known_dispersion(likelihood: str, dispersion: float | None) -> float | None:
+    if likelihood == "poisson" and dispersion:
+        raise InputError("A Poisson likelihood has no dispersion. Leave out one of the two options.")
+    return POISSON if likelihood == "poisson" else dispersion

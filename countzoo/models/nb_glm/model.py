@@ -216,7 +216,9 @@ class NBGLM(Options, Model[State]):
         return tables
 
     def methods(self, *, bayesian: bool) -> Methods:
-        if self.dispersion:
+        if self.likelihood == "poisson":
+            dispersions = "The dispersion was fixed at zero, which makes the counts Poisson."
+        elif self.dispersion:
             dispersions = f"The dispersion was fixed at {self.dispersion:g}."
         else:
             dispersions = "Dispersions were shrunk towards a trend in abundance, using Cox-Reid likelihoods."
@@ -254,8 +256,8 @@ class NBGLM(Options, Model[State]):
         self, genes: Genes, design: Design, abundance: np.ndarray
     ) -> tuple[Dispersions, GLMFit, Profile | None]:
         """With the fit at them, and the likelihoods behind them unless they are to be taken as known."""
-        if self.dispersion:
-            known = np.full(len(abundance), self.dispersion)
+        if self._known_dispersion:
+            known = np.full(len(abundance), self._known_dispersion)
         elif genes.residual_df:
             profile = Profile(genes, abundance)
             estimated = estimate_dispersions(profile, None if self.prior_df == "estimate" else self.prior_df)

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeInt, PositiveFloat
 from countzoo.data.contrasts import ContrastSpec, resolve_contrasts
 from countzoo.data.design import Design
 from countzoo.errors import InputError, warn
-from countzoo.models.nb_glm.library import MinTotal, SizeFactors
+from countzoo.models.nb_glm.library import MinTotal, SizeFactors, known_dispersion
 from countzoo.models.nb_glm.outliers import can_be_outlier
 from countzoo.settings import Settings
 
@@ -27,6 +27,8 @@ class Options(Settings):
     prior_df: PositiveFloat | Literal["estimate"] = "estimate"
     """The weight of a gene's neighbours in its dispersion, in residual degrees of freedom (a number such
     as 20), or "estimate"."""
+    likelihood: Literal["negative_binomial", "poisson"] = "negative_binomial"
+    """Use "poisson" only for technical replicates."""
     dispersion: PositiveFloat | None = Field(None, examples=[0.05])
     """One known dispersion for all genes, instead of estimates: variance = mean + dispersion * mean^2."""
     outliers: Literal["keep", "downweight"] = "keep"
@@ -42,6 +44,10 @@ class Options(Settings):
     """Test for a change larger than this, such as 1.5, in either direction."""
 
     @property
+    def _known_dispersion(self) -> float | None:
+        return known_dispersion(self.likelihood, self.dispersion)
+
+    @property
     def _widens(self) -> bool:
         return self.unwanted_factors > 0 if self.empirical_null is None else self.empirical_null
 
@@ -55,7 +61,7 @@ class Options(Settings):
             )
         learnt = {
             "the size factors": from_counts,
-            "the dispersions": not self.dispersion,
+            "the dispersions": not self._known_dispersion,
             "the empirical null": self._widens,
             "the prior on effects": bayesian,
         }
@@ -67,7 +73,7 @@ class Options(Settings):
             )
 
     def _warn_of_unused_options(self, *, bayesian: bool) -> None:
-        if self.prior_df != "estimate" and self.dispersion:
+        if self.prior_df != "estimate" and self._known_dispersion:
             warn("prior_df had no effect, because the dispersion is given.")
         elif self.prior_df != "estimate" and bayesian:
             warn("prior_df does not set the weight of the dispersions' prior, which svi and nuts estimate.")

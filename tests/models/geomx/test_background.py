@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from numpyro.infer.util import log_density
 from scipy import integrate, stats
-from scipy.special import gammaln
 
 import countzoo as cz
 from countzoo.errors import CountzooWarning, InputError
@@ -67,7 +66,7 @@ def test_the_declaration_is_the_poisson_model_with_gamma_integrated_out():
         )()
     alpha, declared = (
         np.asarray(trace["size_factor"]),
-        np.asarray(trace["totals"]) + np.asarray(trace["allocation"]),
+        np.asarray(trace["counts"]),
     )
     np.testing.assert_allclose(np.bincount(source, alpha), state.shares)
 
@@ -79,8 +78,7 @@ def test_the_declaration_is_the_poisson_model_with_gamma_integrated_out():
             counts, sigma = state.modelled.counts[probe, seen], spread[module, number]
             prior = stats.gamma.pdf(grid[:, 0], 1 / sigma, scale=sigma * level[module, number])
             joint = prior * stats.poisson.pmf(counts, grid * alpha[seen]).prod(axis=1)
-            left_out = gammaln(counts.sum() + 1) - gammaln(counts + 1).sum()
-            exact += np.log(integrate.simpson(joint, x=grid[:, 0])) - left_out
+            exact += np.log(integrate.simpson(joint, x=grid[:, 0]))
         assert declared[probe] == pytest.approx(exact, abs=1e-6)
 
 
@@ -153,7 +151,7 @@ def test_a_fit_is_stored_labelled_and_reported(tmp_path):
     np.testing.assert_allclose(score["p_value"], stats.norm.sf(score["z_score_prior"]))
 
     tree = loaded.to_arviz(log_likelihood=True)
-    assert tree.log_likelihood["totals"].dims == ("chain", "draw", "feature", "probe")
+    assert tree.log_likelihood["counts"].dims == ("chain", "draw", "feature", "probe")
     gamma = tree.posterior["gamma"].sel(source="slide1").mean(["chain", "draw"]).to_numpy().ravel()
     own = fit.estimates()["negatives"]["gamma_slide1"]
     assert gamma.std() < own.std() and np.corrcoef(gamma, own)[0, 1] > 0.9

@@ -8,8 +8,10 @@ import countzoo as cz
 from benchmarks.poisson_mash import score
 from countzoo.models import PoissonMash
 from countzoo.models.mash.glm_pca import glm_pca
+from countzoo.models.mash.observed import PoissonLogNormal
 from countzoo.models.mash.posterior import mixtures
 from countzoo.models.mash.simulate import simulate
+from countzoo.numerics.runtime import double_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 BASE = {"condition": "condition", "reference": "control", "size_factors": "depth"}
@@ -219,9 +221,9 @@ def test_samplers_agree_with_the_variational_posterior(small, simulation, backen
     assert tree.posterior["beta"].sizes["condition"] == 12
     null = tree.probabilities["component"].sel(pattern="null").item()
     assert null == pytest.approx((tree.posterior["beta"] == 0).all("condition").mean().item(), abs=0.05)
-    # The likelihood alone: below the saturated one, by about half a unit for each count.
+    # Below the saturated likelihood, by about half a unit for each count and by its own noise.
     counts = tree.observed_data["counts"].to_numpy()
-    deficit = stats.poisson.logpmf(counts, counts).sum() - tree.log_likelihood["all_counts"]
+    deficit = stats.poisson.logpmf(counts, counts).sum() - tree.log_likelihood["counts"].sum("sample")
     assert 0 < deficit.min() < deficit.mean() < counts.size
 
 
@@ -235,10 +237,9 @@ def test_a_reference_replaces_the_contrast_of_the_fit(small, tmp_path):
         plain.results(GAP, reference="mean")
 
 
-@pytest.mark.parametrize("group", ["log_likelihood", "probabilities"])
-def test_em_names_the_backends_that_have_the_other_groups(fit, group):
+def test_em_names_the_backends_that_have_probabilities(fit):
     with pytest.raises(cz.InputError, match="'nuts' or 'svi'"):
-        fit.to_arviz("gene00001", **{group: True})
+        fit.to_arviz("gene00001", probabilities=True)
 
 
 def test_probabilities_lie_between_zero_and_one(fit):
@@ -314,3 +315,19 @@ def test_an_unfinished_fit_gives_no_numbers(small):
 def test_bad_options_say_what_to_do(small, options, message):
     with pytest.raises(cz.InputError, match=message):
         cz.fit(PoissonMash(**QUICK | options), small)
+
+
+def test_a_counts_own_noise_is_integrated_out():
+    counts, centre, z = (
+        np.array([0.0, 3, 40, 9000, 2]),
+        np.log([2, 0.5, 60, 4000, 300]),
+        np.linspace(-30, 30, 400_001),
+    )
+    exact = (
+        stats.poisson.pmf(counts[:, None], np.exp(centre[:, None] + 0.3 * z))
+        @ stats.norm.pdf(z)
+        * (z[1] - z[0])
+    )
+    with double_precision():
+        found = np.asarray(PoissonLogNormal(centre, 0.09).log_prob(counts))
+    np.testing.assert_allclose(found, np.log(exact), atol=1e-5)

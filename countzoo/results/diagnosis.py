@@ -174,8 +174,8 @@ def _worst(units: pd.DataFrame, limits: list[Limit]) -> pd.DataFrame:
     rank = np.select([status == NOT_CONVERGED, ~status.isin(USABLE)], [2, 1], 0)
     strain = np.max([np.zeros(len(units)), *(limit.strain(units) for limit in limits)], axis=0)
     order = np.lexsort((-strain, -rank))
-    # Among converged units, the number of steps says nothing about the result.
-    if all(limit.is_budget for limit in limits):
+    # A converged unit is worth listing only among others, and its number of steps is no measure of it.
+    if len(units) == 1 or all(limit.is_budget for limit in limits):
         order = order[rank[order] > 0]
     return units.iloc[order[:_WORST_UNITS]].reset_index(drop=True)
 

@@ -7,6 +7,7 @@ const collator = new Intl.Collator("en", { numeric: true });
 function format(number) {
   if (number === null) return "";
   if (!Number.isFinite(number)) return number > 0 ? "∞" : "-∞";
+  if (number > 1 && number < 1.1) return number.toFixed(3);
   const size = Math.abs(number);
   if (size >= 1e12 || (size > 0 && size < 1e-4)) return number.toExponential(2);
   return size >= 99.95 || Number.isInteger(number) ? Math.round(number).toLocaleString("en") : number.toPrecision(3);

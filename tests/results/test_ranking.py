@@ -123,7 +123,7 @@ def test_background_reads_or_zero_inflation(background, winner):
     }
     models = {
         "background": cz.models.GLMEIV(**screen),
-        "zero_inflated": cz.models.GLMEIV(**screen, zero_inflated=True),
+        "zero_inflated": cz.models.GLMEIV(**screen, guide_model="zero_inflated"),
     }
     assert_wins(ranked(data, **models), winner)
 

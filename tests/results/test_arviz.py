@@ -1,0 +1,108 @@
+"""`to_arviz` for every model: labelled, and what ArviZ's own functions can use."""
+
+import functools
+from pathlib import Path
+
+import arviz_plots
+import arviz_stats
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+from scipy import stats
+
+import countzoo as cz
+from countzoo.config import read_config
+
+CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+QUICK = [("nb_glm", "laplace"), ("poisson_mash", "em"), ("background", "laplace")]
+OTHERS = [
+    *(
+        (name, "laplace")
+        for name in ("threshold", "threshold_norm", "threshold_de", "threshold_mixed", "nb_mixed")
+    ),
+    ("glm_eiv", "em"),
+    ("amap", "em"),
+    ("amap", "nuts"),
+    ("dp_fold_change", "gibbs"),
+    ("background", "gibbs"),
+    ("nb_glm", "svi"),
+    ("nb_glm", "nuts"),
+]
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+@functools.cache
+def whole_tree(name, backend):
+    config = read_config(CONFIGS / f"{name}.toml")
+    data = cz.read(config.data.counts, config.data.samples, config.data.features)
+    fit = cz.fit(config.model, data[:, :60] if (name, backend) == ("nb_glm", "nuts") else data, backend)
+    features = fit._features()
+    chosen = features.problem.names[features.converged][:3]
+    return fit, fit.to_arviz(chosen, log_likelihood=True, posterior_predictive=True, prior=True)
+
+
+@pytest.mark.parametrize(
+    ("name", "backend"), QUICK + [pytest.param(*cell, marks=pytest.mark.slow) for cell in OTHERS]
+)
+def test_every_group_is_labelled_and_fits_the_data(name, backend):
+    fit, tree = whole_tree(name, backend)
+    groups = {"posterior", "sample_stats", "observed_data", "log_likelihood", "posterior_predictive", "prior"}
+    assert groups <= set(tree.children)
+    assert not [dim for group in groups for dim in tree[group].dims if "_dim_" in dim]
+    assert set(tree.prior.data_vars) <= set(tree.posterior.data_vars)
+    for site, observed in tree.observed_data.data_vars.items():
+        new = tree.posterior_predictive[site]
+        assert new.dims == ("chain", "draw", *observed.dims)
+        low, high = new.quantile([0.005, 0.995], ("chain", "draw"))
+        assert ((low <= observed) & (observed <= high)).sum() > 0.9 * low.notnull().sum()
+        assert float(new.mean()) == pytest.approx(float(observed.where(low.notnull()).mean()), rel=0.25)
+
+    summary = arviz_stats.summary(tree)
+    assert summary["r_hat"].astype(float).notna().any() == fit.backend.exact
+    assert tree.posterior.attrs["approximate"] == (not fit.backend.exact)
+    assert 0 < arviz_stats.loo(tree).p < tree.log_likelihood.to_dataarray().isel(chain=0, draw=0).size
+
+
+def test_the_log_likelihood_is_the_negative_binomials():
+    fit, tree = whole_tree("nb_glm", "laplace")
+    draw, state = tree.posterior.to_dataset().isel(chain=0, draw=5), fit._state
+    design = state.design.matrix @ np.linalg.inv(state.design.basis)
+    mean = (
+        np.exp(draw["coef"].to_numpy() @ design.T) * fit.estimates()["samples"]["effective_size"].to_numpy()
+    )
+    size = 1 / fit.estimates()["dispersions"]["shared"][draw["feature"].to_numpy()].to_numpy()[:, None]
+    exact = stats.nbinom.logpmf(tree.observed_data["counts"], size, size / (size + mean))
+    np.testing.assert_allclose(tree.log_likelihood["counts"].isel(chain=0, draw=5), exact, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "backend", "site"),
+    [
+        ("nb_glm", "laplace", "log2_fc"),
+        pytest.param("nb_glm", "nuts", "log2_fc", marks=pytest.mark.slow),
+        pytest.param("dp_fold_change", "gibbs", "unchanged", marks=pytest.mark.slow),
+    ],
+)
+def test_arviz_draws_its_plots(name, backend, site):
+    tree = whole_tree(name, backend)[1]
+    for plot in (
+        arviz_plots.plot_trace(tree, var_names=site, backend="matplotlib"),
+        arviz_plots.plot_rank(tree, var_names=site, backend="matplotlib"),
+        arviz_plots.plot_ppc_dist(tree, kind="ecdf", num_samples=10, backend="matplotlib"),
+    ):
+        assert any(axes.has_data() for axes in plot.viz["figure"].item().axes)
+    plt.close("all")
+
+
+def test_fewer_draws_are_evenly_spaced():
+    fit, tree = whole_tree("nb_glm", "laplace")
+    few = fit.to_arviz(tree.posterior["feature"].to_numpy(), num_draws=10)
+    np.testing.assert_array_equal(few.posterior["coef"], tree.posterior["coef"][:, ::100])
+    with pytest.raises(cz.InputError, match="num_draws"):
+        fit.to_arviz(num_draws=0)
+
+
+def test_groups_that_would_fill_the_memory_are_refused(monkeypatch):
+    monkeypatch.setattr("countzoo.results.arviz.physical_memory", lambda: 10**6)
+    with pytest.raises(cz.InputError, match="Choose some features"):
+        whole_tree("nb_glm", "laplace")[0].to_arviz(log_likelihood=True)

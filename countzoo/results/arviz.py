@@ -1,30 +1,38 @@
 """A fit as the DataTree that ArviZ reads."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from countzoo._version import __version__
-from countzoo.errors import unknown
-from countzoo.protocol import Arrays, Backend, Model, Posterior
+from countzoo.errors import InputError, listed, unknown, warn
+from countzoo.numerics.chunks import take
+from countzoo.numerics.runtime import physical_memory
+from countzoo.protocol import Arrays, Labelled
+
+if TYPE_CHECKING:
+    from countzoo.results.fit import Fit
+
+_DRAWS = ("chain", "draw")
 
 
 def to_datatree(
-    model: Model,
-    backend: Backend,
-    state: Any,
-    posterior: Posterior,
-    features: str | Iterable[str] | None,
-    log_likelihood: bool,
-    probabilities: bool,
+    fit: Fit, chosen: str | Iterable[str] | None, extras: set[str], num_draws: int | None
 ) -> xr.DataTree:
-    problem = model.problem(state)
-    rows = _rows(problem.names, features)
-    draws = backend.draws(problem, posterior, rows)
+    """`extras` are the groups that are made only on request."""
+    model, backend, state, posterior = fit.model, fit.backend, fit._state, fit._posterior
+    features = fit._features()
+    problem = features.problem
+    rows = feature_rows(problem.names, chosen)
+    draws = _thinned(features.draws(rows), num_draws)
     labelled = model.label(state, draws, rows)
+    shape = next(iter(draws.values())).shape[1:3]
+    _require_memory(labelled, int(np.prod(shape)), extras)
     attributes = {
         "inference_library": "countzoo",
         "inference_library_version": __version__,
@@ -33,34 +41,48 @@ def to_datatree(
         "approximate": int(not backend.exact),
     }
 
-    def group(arrays: Arrays, leading: tuple[str, ...]) -> xr.Dataset:
+    def group(arrays: Arrays, leading: tuple[str, ...] = (), *, shared: bool = False) -> xr.Dataset:
+        """`shared` arrays are of the one unit that holds all features."""
         variables = {}
         for name, values in arrays.items():
-            unnamed = [f"{name}_dim_{axis}" for axis in range(values.ndim - 1 - len(leading))]
-            variables[name] = ("feature", *leading, *labelled.dims.get(name, unnamed)), values
-        dataset = xr.Dataset(variables, attrs=attributes).transpose(*leading, "feature", ...)
+            axes = values.ndim - 1 - len(leading)
+            own = labelled.dims.get(name, [f"{name}_dim_{axis}" for axis in range(axes)])[:axes]
+            variables[name] = (
+                ((*leading, *own), values[0]) if shared else (("feature", *leading, *own), values)
+            )
+        dataset = xr.Dataset(variables, attrs=attributes).transpose(*leading, ..., missing_dims="ignore")
         labels = {"feature": problem.names[rows], **labelled.coords}
-        return dataset.assign_coords(
-            {dim: labels.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
-        )
+        coords = {dim: labels.get(str(dim), np.arange(n)) for dim, n in dataset.sizes.items()}
+        # ArviZ keeps the name "sample" for chains and draws stacked together.
+        return dataset.assign_coords(coords).rename({"sample": "sample_id"} if "sample" in coords else {})
 
-    per_unit = {"converged": posterior.converged, **posterior.diagnostics}
+    coupled = bool(features.shared)
+    units = np.arange(1) if coupled else rows
+    converged = np.broadcast_to(posterior.converged[units, None, None], (len(units), *shape))
+    stats = _thinned(take(posterior.sample_stats, units), num_draws) | {"converged": converged}
+    per_unit = take({"converged": posterior.converged, **posterior.diagnostics}, units)
+    common = group(_thinned(features.shared, num_draws), _DRAWS, shared=True).data_vars if coupled else {}
     groups = {
-        "posterior": group(labelled.posterior, ("chain", "draw")),
-        "observed_data": group(labelled.observed, ()),
-        "diagnostics": group({name: values[rows] for name, values in per_unit.items()}, ()),
+        "posterior": group(labelled.posterior, _DRAWS).assign(common),
+        "sample_stats": group(stats, _DRAWS, shared=coupled),
+        "observed_data": group(labelled.observed),
+        "diagnostics": group(per_unit, shared=coupled),
     }
-    if posterior.sample_stats:
-        stats = {name: values[rows] for name, values in posterior.sample_stats.items()}
-        groups["sample_stats"] = group(stats, ("chain", "draw"))
-    if log_likelihood:
-        groups["log_likelihood"] = group(backend.log_likelihood(problem, draws, rows), ("chain", "draw"))
-    if probabilities:
-        groups["probabilities"] = group(backend.probabilities(problem, posterior, rows), ())
+    if "log_likelihood" in extras:
+        groups["log_likelihood"] = group(backend.log_likelihood(problem, draws, rows), _DRAWS)
+    if "posterior_predictive" in extras:
+        groups["posterior_predictive"] = group(backend.predictive(problem, draws, rows), _DRAWS)
+    if "prior" in extras:
+        drawn = model.label(state, backend.prior(problem, rows, int(np.prod(shape))), rows)
+        groups["prior"] = group(_proper(drawn), _DRAWS)
+    if "probabilities" in extras:
+        groups["probabilities"] = group(
+            backend.probabilities(model.problem(state), posterior, units), shared=coupled
+        )
     return xr.DataTree.from_dict(groups)
 
 
-def _rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.ndarray:
+def feature_rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.ndarray:
     if features is None:
         return np.arange(len(names))
     wanted = [features] if isinstance(features, str) else list(features)
@@ -70,3 +92,30 @@ def _rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.ndarray
             "fitted feature (a filtered one has no draws)", wanted[rows.argmin()] if wanted else "", names
         )
     return rows
+
+
+def _thinned(draws: Arrays, most: int | None) -> Arrays:
+    """At most so many of each chain, evenly spaced."""
+    if most is not None and (not isinstance(most, int | np.integer) or most < 1):
+        raise InputError(f"num_draws must be a positive whole number, not {most!r}.")
+    return {
+        name: each[:, :, :: max(each.shape[2] // (most or 2**62), 1)][:, :, :most]
+        for name, each in draws.items()
+    }
+
+
+def _proper(prior: Labelled) -> Arrays:
+    drawn = {name: values for name, values in prior.posterior.items() if name not in prior.given_data}
+    if improper := [name for name, values in drawn.items() if np.isnan(values).all()]:
+        warn(f"The prior group leaves out {listed(improper)}, whose prior is flat or cannot be drawn from.")
+    return {name: values for name, values in drawn.items() if name not in improper}
+
+
+def _require_memory(labelled: Labelled, draws: int, extras: set[str]) -> None:
+    pointwise = sorted(extras & {"log_likelihood", "posterior_predictive"})
+    needed = 8 * draws * len(pointwise) * sum(values.size for values in labelled.observed.values())
+    if needed > physical_memory() / 2:
+        raise InputError(
+            f"{listed(pointwise)} would take {needed / 2**30:,.0f} GB. Choose some features or fewer draws "
+            "(num_draws), or use countzoo.compare, which keeps none of them."
+        )

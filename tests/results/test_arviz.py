@@ -60,7 +60,11 @@ def test_every_group_is_labelled_and_fits_the_data(name, backend):
     summary = arviz_stats.summary(tree)
     assert summary["r_hat"].astype(float).notna().any() == fit.backend.exact
     assert tree.posterior.attrs["approximate"] == (not fit.backend.exact)
-    assert 0 < arviz_stats.loo(tree).p < tree.log_likelihood.to_dataarray().isel(chain=0, draw=0).size
+    assert (
+        0
+        < arviz_stats.loo(tree).p
+        < tree.log_likelihood.to_dataset().to_dataarray().isel(chain=0, draw=0).size
+    )
 
 
 def test_the_log_likelihood_is_the_negative_binomials():

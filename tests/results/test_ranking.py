@@ -125,7 +125,10 @@ def test_background_reads_or_zero_inflation(background, winner):
         "background": cz.models.GLMEIV(**screen),
         "zero_inflated": cz.models.GLMEIV(**screen, guide_model="zero_inflated"),
     }
-    assert_wins(ranked(data, **models), winner)
+    ranking = ranked(data, **models)
+    assert ranking.table.index[0] == winner
+    # A background of no reads is zero inflation, so on such data the two can hardly differ.
+    assert ("predicts best" in ranking.verdict) == (winner == "background")
 
 
 def test_the_order_of_samples_and_genes_does_not_matter():

@@ -223,7 +223,7 @@ def test_samplers_agree_with_the_variational_posterior(small, simulation, backen
     assert null == pytest.approx((tree.posterior["beta"] == 0).all("condition").mean().item(), abs=0.05)
     # Below the saturated likelihood, by about half a unit for each count and by its own noise.
     counts = tree.observed_data["counts"].to_numpy()
-    deficit = stats.poisson.logpmf(counts, counts).sum() - tree.log_likelihood["counts"].sum("sample")
+    deficit = stats.poisson.logpmf(counts, counts).sum() - tree.log_likelihood["counts"].sum("sample_id")
     assert 0 < deficit.min() < deficit.mean() < counts.size
 
 

@@ -11,7 +11,7 @@ from numpyro.distributions import biject_to
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from countzoo.errors import InputError
-from countzoo.inference import enumeration
+from countzoo.inference import enumeration, forward
 from countzoo.numerics.chunks import Tree
 from countzoo.numerics.noise import stream_of
 from countzoo.protocol import Problem
@@ -39,6 +39,7 @@ class Density:
     """
 
     def __init__(self, unit: Tree, shared: Tree) -> None:
+        self._unit, self._shared = unit, shared
         self._declaration: Callable[..., None] = shared["declaration"]
         self._updates: Callable[..., Any] = shared["updates"]
         self._arguments = {**unit["data"], **shared["data"]}
@@ -84,7 +85,45 @@ class Density:
 
     def log_likelihood(self, sites: Sites) -> Sites:
         """Of each observation given the continuous sites."""
-        return enumeration.pointwise_log_likelihood(self._given(sites), self._trace)
+        return dict(sorted(enumeration.pointwise_log_likelihood(self._given(sites), self._trace).items()))
+
+    def position(self, sites: Sites) -> jax.Array:
+        """The inverse of `sites`."""
+        start = {name: sites[name].astype(float) for name in self.latent}
+        return Density(self._unit | {"start": start}, self._shared).start
+
+    def flat_log_likelihood(self, position: jax.Array) -> jax.Array:
+        return jnp.concatenate(
+            [terms.ravel() for terms in self.log_likelihood(self.sites(position)).values()]
+        )
+
+    def observations(self) -> tuple[jax.Array, jax.Array]:
+        """All observed values; and the weight in the posterior of each term of `flat_log_likelihood`."""
+        observed = [self._trace[name] for name in enumeration.observed_sites(self._trace)]
+        shapes = jax.eval_shape(self.log_likelihood, self.sites(self.start))
+        # Sites that are joined into one term lie in the same plates, and have the first one's weights.
+        scales = [self._trace.get(name, observed[0])["scale"] for name in shapes]
+        weights = [
+            jnp.broadcast_to(1.0 if scale is None else scale, terms.shape).ravel()
+            for scale, terms in zip(scales, shapes.values(), strict=True)
+        ]
+        return jnp.concatenate([jnp.ravel(site["value"]) for site in observed]), jnp.concatenate(weights)
+
+    def draw_prior(self, key: jax.Array) -> Sites:
+        return forward.draw_prior(self._run, key)
+
+    def predict(self, sites: Sites, key: jax.Array) -> Sites:
+        """New observations. A discrete latent of one observation is new too; the unit's own are not."""
+        own = [name for name in self._discrete if not self._trace[name]["cond_indep_stack"]]
+        key, *keys = jax.random.split(key, 1 + len(own))
+        model = self._given(sites)
+        for name, own_key in zip(own, keys, strict=True):
+            shares = enumeration.probabilities(model, handlers.trace(handlers.seed(model, key)).get_trace())[
+                name
+            ]
+            value = jax.random.choice(own_key, self._trace[name]["fn"].enumerate_support(), p=shares)
+            model = handlers.condition(model, {name: value})
+        return forward.predict(model, self._trace, key)
 
     def _unravel(self, position: jax.Array) -> Sites:
         if self.integrated_size and len(position) == len(self.start):

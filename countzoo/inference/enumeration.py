@@ -4,7 +4,7 @@ Each function takes a model without arguments, and an ordinary trace of it from 
 """
 
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -38,33 +38,51 @@ def probabilities(model: Model, trace: Trace) -> dict[str, jax.Array]:
     return jax.grad(log_evidence)({name: jnp.zeros((*s.shape[1:], len(s))) for name, s in supports.items()})
 
 
-def pointwise_log_likelihood(model: Model, trace: Trace) -> dict[str, jax.Array]:
-    """Each observed site's log density, unscaled.
-
-    Sites that share an observation's discrete latent are not independent once it is summed out, so they
-    give one array, named "gene_guide" for the sites "gene" and "guide".
-    """
-    discrete = _discrete_latents(trace)
-    observed = [
+def observed_sites(trace: Trace) -> list[str]:
+    return [
         name
         for name, site in trace.items()
         # A factor that belongs to the prior says so with infer={"is_prior": True}.
         if site["type"] == "sample" and site["is_observed"] and not site["infer"].get("is_prior")
     ]
-    if len({tuple(trace[name]["cond_indep_stack"]) for name in [*discrete, *observed]}) > 1 and discrete:
-        raise InputError(
-            f"A pointwise log-likelihood needs {listed([*discrete, *observed])} to lie in the same plates."
-        )
-    if discrete:
-        with _funsor().plate_to_enum_plate():
-            sites = _funsor().trace(enumerated(model, trace)).get_trace()
-    else:
-        sites = handlers.trace(model).get_trace()
-    terms = {name: sites[name]["fn"].log_prob(sites[name]["value"]) for name in [*discrete, *observed]}
+
+
+def pointwise_log_likelihood(model: Model, trace: Trace) -> dict[str, jax.Array]:
+    """Each observation's log density given the others and the continuous sites, unscaled.
+
+    Sites that share an observation's discrete latent are not independent once it is summed out, so they
+    give one array, named "gene_guide" for the sites "gene" and "guide".
+    """
+    discrete, observed = _discrete_latents(trace), observed_sites(trace)
     if not discrete:
-        return terms
-    joint = sum(terms.values(), jnp.zeros(()))
-    return {"_".join(observed): jax.nn.logsumexp(joint, axis=tuple(range(joint.ndim - _plate_depth(trace))))}
+        sites = handlers.trace(model).get_trace()
+        return {name: sites[name]["fn"].log_prob(sites[name]["value"]) for name in observed}
+
+    with _funsor().plate_to_enum_plate():
+        sites = _funsor().trace(enumerated(model, trace)).get_trace()
+    sampled = [name for name, site in trace.items() if site["type"] == "sample"]
+    terms = {name: sites[name]["fn"].log_prob(sites[name]["value"]) for name in sampled}
+    depth = _plate_depth(trace)
+
+    def summed_out(joint: jax.Array) -> jax.Array:
+        return jax.nn.logsumexp(joint, axis=tuple(range(joint.ndim - depth)))
+
+    def total(names: Iterable[str]) -> jax.Array:
+        return sum((terms[name] for name in names), jnp.zeros(()))
+
+    plates = {name: tuple(trace[name]["cond_indep_stack"]) for name in sampled}
+    if len({plates[name] for name in [*discrete, *observed]}) == 1 and depth:
+        return {"_".join(observed): summed_out(total([*discrete, *observed]))}
+    if any(plates[name] for name in discrete) or len({plates[name] for name in observed}) > 1:
+        raise InputError(
+            f"A pointwise log-likelihood needs {listed(observed)} to lie in the same plates, and "
+            f"{listed(discrete)} all in those or all in none."
+        )
+    # The latents are the whole unit's, so each observation is judged under what the others say of them.
+    whole = [term.sum(tuple(range(-min(depth, term.ndim), 0)), keepdims=True) for term in terms.values()]
+    joint, own = sum(whole, jnp.zeros(())), total(observed)
+    without = jnp.where(jnp.isfinite(own), joint - own, -jnp.inf)
+    return {"_".join(observed): summed_out(joint) - summed_out(without)}
 
 
 class _Tilted(Messenger):

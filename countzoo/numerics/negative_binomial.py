@@ -16,6 +16,9 @@ from numpyro.distributions.util import promote_shapes
 
 from countzoo.numerics.special import log, stirling_error
 
+POISSON = 1e-14
+"""A dispersion that no count can tell from zero."""
+
 
 def half_deviance(count: ArrayLike, log_mean: ArrayLike, dispersion: ArrayLike) -> jax.Array:
     """log p(y | mean y) - log p(y | mu): all of the density that depends on the mean."""

@@ -17,7 +17,7 @@ from countzoo.models.mash.declaration import gene, undeclared
 from countzoo.models.mash.expectation import Genes
 from countzoo.models.mash.inputs import read_inputs
 from countzoo.models.mash.learn import learn_patterns, strong_genes, z_scores
-from countzoo.models.mash.observed import observed_problem
+from countzoo.models.mash.observed import baseline_errors, observed_problem
 from countzoo.models.mash.options import Options
 from countzoo.models.mash.patterns import NULL, Pattern, Prior, canonical_patterns, joined, read_patterns
 from countzoo.models.mash.posterior import (
@@ -159,12 +159,13 @@ class PoissonMash(Options, Model[State]):
         return table.assign(fdr=table["lfsr"])
 
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
-        return replace(
-            units,
-            problem=observed_problem(state.fitted, state.layout, state.rows, state.names),
-            draws=lambda rows: {"beta": self._beta(state, units.draws(rows), rows)},
-            has_prior=False,
-        )
+        problem = observed_problem(state.fitted, state.layout, state.rows, state.names)
+
+        def draws(rows: np.ndarray) -> Arrays:
+            beta = self._beta(state, units.draws(rows), rows)
+            return {"beta": beta, "baseline_error": baseline_errors(problem, rows, beta.shape[1:3])}
+
+        return replace(units, problem=problem, draws=draws, has_prior=False)
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         layout, counts = state.layout, state.fitted.genes.counts[state.rows[rows]]

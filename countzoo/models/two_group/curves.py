@@ -93,7 +93,7 @@ def gene_curves(gene: Tree, shared: Tree) -> Curves:
 def draw_nuisance(
     pilot: Pilot, prior: LevelPrior, rows: np.ndarray, streams: np.ndarray, draws: Arrays
 ) -> Arrays:
-    """The level and the dispersion that go with `draws` of "change" and "class", which are genes x draws."""
+    """The level and the alpha that go with `draws` of "change" and "class", which are genes x draws."""
     genes = take(gene_arguments(pilot), rows) | draws | {"stream": streams}
     return map_units(_draw_nuisance, genes, _shared(pilot, prior), widest=1, label="Drawing")
 
@@ -110,7 +110,7 @@ def _draw_nuisance(gene: Tree, shared: Tree) -> Tree:
     def at_chosen(logs: Array) -> Array:
         return jnp.exp(jnp.broadcast_to(logs, terms.shape).reshape(-1, len(changes))[chosen])
 
-    return {"level": at_chosen(nodes.log_level), "dispersion": at_chosen(-nodes.log_alpha)}
+    return {"level": at_chosen(nodes.log_level), "alpha": at_chosen(nodes.log_alpha)}
 
 
 def _shared(pilot: Pilot, prior: LevelPrior) -> Tree:

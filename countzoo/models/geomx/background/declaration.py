@@ -10,11 +10,14 @@ however many probes there are. The Poisson form is the same with a fixed and vag
 """
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
-from numpyro.distributions import Distribution, Exponential, LogNormal
+from numpyro.distributions import Distribution, Exponential, LogNormal, constraints
+from scipy.special import gammaln
 
 from countzoo.numerics.negative_binomial import NegativeBinomial
 
@@ -40,6 +43,7 @@ def negatives(
     size_factors: jax.Array | None = None,
     level: jax.Array | None = None,
     spread: jax.Array | None = None,
+    log_arrangements: jax.Array | float = 0.0,
 ) -> None:
     """`modules` (probes x modules) and `sources` (ROIs x sources) are indicators. None is estimated."""
     groups = modules.shape[1], sources.shape[1]
@@ -51,13 +55,47 @@ def negatives(
         weight = numpyro.sample("weight", Exponential(1.0).expand([len(sources)]).to_event(1))
         size_factors = numpyro.deterministic("size_factor", normalised(weight, sources, shares))
 
-    totals, (exposure, seen) = counts @ sources, exposures(size_factors, observed, sources)
     with numpyro.plate("probe", len(counts)):
-        population = NegativeBinomial(jnp.log(modules @ level * exposure), modules @ spread)
-        numpyro.sample("totals", population.mask(seen).to_event(1), obs=totals)
-        numpyro.factor(
-            "allocation", counts @ jnp.log(size_factors) - (totals * jnp.log(exposure)).sum(axis=1)
+        probes = ProbeCounts(
+            modules @ level, modules @ spread, size_factors, observed, sources, log_arrangements
         )
+        numpyro.sample("counts", probes, obs=counts)
+
+
+class ProbeCounts(Distribution):
+    """Each probe's counts in all ROIs. `level` and `spread` are probes x sources."""
+
+    support = constraints.independent(constraints.nonnegative_integer, 1)
+    pytree_data_fields = ("level", "spread", "size_factors", "observed", "sources", "log_arrangements")
+
+    def __init__(self, *fields: Any) -> None:
+        self.level, self.spread, self.size_factors, self.observed, self.sources, self.log_arrangements = (
+            fields
+        )
+        super().__init__(self.observed.shape[:1], self.observed.shape[1:], validate_args=False)
+
+    def log_prob(self, value: jax.Array, intermediates: list | None = None) -> jax.Array:
+        totals, (exposure, seen) = (
+            value @ self.sources,
+            exposures(self.size_factors, self.observed, self.sources),
+        )
+        population = NegativeBinomial(jnp.log(self.level * exposure), self.spread).mask(seen).log_prob(totals)
+        allocation = value @ jnp.log(self.size_factors) - (totals * jnp.log(exposure)).sum(axis=1)
+        return population.sum(axis=1) + allocation + self.log_arrangements
+
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        assert key is not None
+        gamma_key, poisson_key = jax.random.split(key)
+        noise = jax.random.gamma(gamma_key, 1 / self.spread, sample_shape + self.level.shape)
+        counts = jax.random.poisson(
+            poisson_key, (self.level * self.spread * noise) @ self.sources.T * self.size_factors
+        )
+        return jnp.where(self.observed > 0, counts, jnp.nan)
+
+
+def log_multinomial_coefficients(counts: np.ndarray, sources: np.ndarray) -> np.ndarray:
+    """Each probe's. No parameter affects them, but they differ between ways to group ROIs into sources."""
+    return gammaln(counts @ sources + 1).sum(axis=1) - gammaln(counts + 1).sum(axis=1)
 
 
 def normalised(weight: jax.Array, sources: jax.Array, shares: jax.Array) -> jax.Array:

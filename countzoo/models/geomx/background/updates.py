@@ -29,6 +29,7 @@ class Sweep:
     size_factors: jax.Array | None = None
     level: jax.Array | None = None
     spread: jax.Array | None = None
+    log_arrangements: jax.Array | float = 0.0
 
     def sweep(self, position: jax.Array, stream: jax.Array) -> jax.Array:
         groups = self.modules.shape[1], self.sources.shape[1]

@@ -44,13 +44,15 @@ def gene(
     mean, sd = means[effect], sds[effect]
     spread = jnp.hypot(sd, error)
     standard = numpyro.sample("standard", Normal(sd * (mean - estimate) / (error * spread), spread / error))
-    change = narrowed(change_at(standard, mean, sd, estimate, error), estimate, inflation)
+    start, slope = change_line(mean, sd, estimate, error)
+    change = narrowed(start + slope * standard, estimate, inflation)
     with numpyro.plate("sample", len(counts)):
         numpyro.sample(
             "counts", NegativeBinomial(log_size + jnp.log(level) + side * change, 1 / alpha), obs=counts
         )
 
 
-def change_at(standard: Array, mean: Array, sd: Array, estimate: Array, error: Array) -> Array:
-    shrinkage = sd / jnp.hypot(sd, error)
-    return mean + shrinkage**2 * (estimate - mean) + shrinkage * error * standard
+def change_line(mean: Any, sd: Any, estimate: Any, error: Any) -> tuple[Any, Any]:
+    """The change at `standard` = 0 and its slope: the posterior's mean and sd, were the likelihood normal."""
+    shrinkage = sd / (sd**2 + error**2) ** 0.5
+    return mean + shrinkage**2 * (estimate - mean), shrinkage * error

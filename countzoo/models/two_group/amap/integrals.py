@@ -9,7 +9,7 @@ from countzoo.models.two_group.amap.effects import GRID, Effects
 from countzoo.models.two_group.curves import Curves
 from countzoo.models.two_group.hypotheses import Changes, Hypothesis
 from countzoo.numerics.chunks import Tree, map_units
-from countzoo.numerics.noise import pick, substream, uniform
+from countzoo.numerics.noise import normal, substream, uniform
 from countzoo.numerics.special import arcsinh
 from countzoo.protocol import Arrays
 
@@ -38,13 +38,8 @@ def summarise(curves: Curves, effects: Effects, hypothesis: Hypothesis) -> Array
 
 
 def draw_changes(curves: Curves, effects: Effects, streams: np.ndarray, count: int) -> Arrays:
-    """Genes x draws of the change, and of the abundance class."""
+    """Genes x draws of the change, the abundance class and the effect class, and a normal to spare."""
     return map_units(_draw, (curves, streams), (_prior(effects), count), widest=1)
-
-
-def class_probabilities(curves: Curves, effects: Effects) -> np.ndarray:
-    """Genes x abundance classes x effect classes."""
-    return map_units(_class_probabilities, curves, _prior(effects), widest=64)
 
 
 def _prior(effects: Effects) -> Tree:
@@ -81,16 +76,17 @@ def _changes(curve: Curves, prior: Tree) -> Changes:
     return Changes(at_zero.sum(), mass.sum(axis=(0, 1)), edges[:-1], edges[1:])
 
 
-def _class_probabilities(curve: Curves, prior: Tree) -> Array:
-    at_zero, mass, _ = _joint(curve, prior)
-    return jnp.column_stack([at_zero, mass.sum(axis=-1)])
-
-
 def _draw(gene: Tree, shared: Tree) -> Tree:
     (curve, stream), (prior, count) = gene, shared
     at_zero, mass, edges = _joint(curve, prior)
-    table = jnp.column_stack([at_zero, mass.sum(axis=1)])
+    table = jnp.concatenate([jnp.zeros_like(mass[:, :1]).at[:, 0, 0].set(at_zero), mass], axis=1)
     chances = uniform(substream(stream, 0), (2, count))
-    classes, cell = jnp.divmod(pick(jnp.log(table.ravel()), chances[0]), table.shape[1])
-    change = edges[cell - 1] + chances[1] * (edges[cell] - edges[cell - 1])
-    return {"change": jnp.where(cell > 0, change, 0), "class": classes}
+    chosen = jnp.searchsorted(table.ravel().cumsum()[:-1], chances[0])
+    abundance, effect, cell = jnp.unravel_index(chosen, table.shape)
+    change = jnp.where(effect > 0, edges[cell] + chances[1] * (edges[cell + 1] - edges[cell]), 0)
+    return {
+        "change": change,
+        "class": abundance,
+        "effect_class": effect,
+        "spare": normal(substream(stream, 2), (count,)),
+    }

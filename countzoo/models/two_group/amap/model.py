@@ -10,8 +10,9 @@ from anndata import AnnData
 from pydantic import Field
 from scipy.special import ndtr, softmax
 
-from countzoo.errors import InputError, warn
+from countzoo.errors import warn
 from countzoo.models.methods import AMAP_TEST, TWO_GROUPS
+from countzoo.models.nb_glm.library import known_dispersion
 from countzoo.models.two_group import plots
 from countzoo.models.two_group.amap import integrals, sampled
 from countzoo.models.two_group.amap.declaration import change_line, gene
@@ -22,7 +23,6 @@ from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, 
 from countzoo.models.two_group.gene import GammaVariable
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.labels import gene_units, label_genes
-from countzoo.models.two_group.pilot import POISSON
 from countzoo.numerics.chunks import take
 from countzoo.numerics.noise import stream_of
 from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem
@@ -56,9 +56,7 @@ class AMAP(TwoGroupModel[State]):
     """Gamma components for the genes' levels. By default, as many as BIC prefers, up to 4."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
-        if self.likelihood == "poisson" and self.dispersion:
-            raise InputError("A Poisson likelihood has no dispersion. Leave out one of the two options.")
-        groups, pilot = self._first_pass(data, POISSON if self.likelihood == "poisson" else self.dispersion)
+        groups, pilot = self._first_pass(data, known_dispersion(self.likelihood, self.dispersion))
         levels = fit_level_classes(pilot.level, self.abundance_classes)
         members = softmax(levels.log_joint(pilot.level), axis=1)
         curves = tabulate(pilot, _level_prior(levels.shapes, levels.rates), members.argmax(axis=1))

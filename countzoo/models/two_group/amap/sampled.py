@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from numpyro.infer.util import log_density
 
-from countzoo.models.two_group.amap.declaration import change_at, gene
+from countzoo.models.two_group.amap.declaration import change_line, gene
 from countzoo.models.two_group.hypotheses import Changes, Hypothesis
 from countzoo.numerics.chunks import Tree, map_units, take
 from countzoo.numerics.noise import pick, stream_of, substream, uniform
@@ -30,7 +30,7 @@ def summarise(problem: Problem, draws: Arrays, hypothesis: Hypothesis) -> Arrays
     return map_units(_by_effect_class, (problem.units, draws), problem.shared, widest=4, reduce=columns)
 
 
-def draw_changes(problem: Problem, draws: Arrays, rows: np.ndarray) -> np.ndarray:
+def draw_effect_classes(problem: Problem, draws: Arrays, rows: np.ndarray) -> np.ndarray:
     """Genes x chains x draws."""
     units = (take(problem.units, rows), draws), stream_of(0, problem.names[rows])
     return map_units(_draw, units, problem.shared, widest=4)
@@ -47,15 +47,12 @@ def _by_effect_class(unit: Tree, shared: Tree) -> tuple[Array, Array]:
             return log_density(gene, (), arguments | shared, sites | classes)[0]
 
         joint = jax.vmap(jax.vmap(log_joint, (None, 0)), (0, None))(abundances, effects)
-        changes = change_at(
-            sites["standard"], shared["means"], shared["sds"], arguments["estimate"], arguments["error"]
-        )
-        return jax.nn.softmax(joint, axis=None).sum(axis=0), changes
+        start, slope = change_line(shared["means"], shared["sds"], arguments["estimate"], arguments["error"])
+        return jax.nn.softmax(joint, axis=None).sum(axis=0), start + slope * sites["standard"]
 
     return jax.vmap(jax.vmap(at))({name: values.astype(float) for name, values in draws.items()})
 
 
 def _draw(unit: Tree, shared: Tree) -> Array:
-    shares, changes = _by_effect_class(unit[0], shared)
-    chosen = pick(jnp.log(shares), uniform(substream(unit[1], 0), shares.shape[:2]))
-    return jnp.take_along_axis(changes, chosen[..., None], axis=-1)[..., 0]
+    shares, _ = _by_effect_class(unit[0], shared)
+    return pick(jnp.log(shares), uniform(substream(unit[1], 0), shares.shape[:2]))

@@ -28,6 +28,7 @@ BETA = GammaVariable(level=-1.0, change=0.5, alpha=1.0)
 """beta = alpha / the reference's mean."""
 _PRECISION = 0.007
 """In the share of unchanged genes. Two runs' null probabilities then differ by about 0.02 at most."""
+_COARSE = 1.4
 _CROWDED = 0.2
 """Genes that the last cluster, which takes the rest of the stick, may hold on average."""
 
@@ -160,6 +161,11 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
 
     def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
         noise = state.pilot.resolution(self.noise_fold_change)
+        if not self.noise_fold_change and np.exp(noise) > max(_COARSE, self.min_fold_change):
+            warn(
+                f"The genes are measured so roughly that changes up to {np.exp(noise):.2f}-fold count as none. "
+                "A smaller noise_fold_change finds more, at a risk of calling unchanged genes."
+            )
         return summary.summarise(state.curves, *_tables(posterior.draws), replace(hypothesis, noise=noise))
 
 

@@ -64,7 +64,19 @@ class Calibration(Findings):
                     f"Calls at a nominal FDR of {FDR_LEVEL}",
                     "Means over the rounds, with their Monte Carlo errors in brackets. ranked_power is the "
                     f"power if the list were cut where its real FDR is {FDR_LEVEL}.",
-                    shown[["candidate", "control", *_CURVES, "called", "rounds", *nulls]],
+                    shown[
+                        [
+                            "candidate",
+                            "control",
+                            "fdr",
+                            "worst_fdr",
+                            "power",
+                            "ranked_power",
+                            "called",
+                            "rounds",
+                            *nulls,
+                        ]
+                    ],
                 ),
                 Section(
                     "Estimates",
@@ -105,6 +117,7 @@ def summarise(
         by_candidate[["called", "seconds"]].mean()
     )
     table = table.reindex(pd.Index(list(methods), name="candidate"))
+    table["worst_fdr"] = by_candidate["fdr"].max()
     table["rounds"] = by_candidate.size().reindex(table.index, fill_value=0)
     table["null"] = [str(null_of(model)) for model, _ in methods.values()]
 
@@ -154,9 +167,13 @@ def _verdict(table: pd.DataFrame) -> tuple[Level, list[str]]:
     if not sentences:
         sentences.append(f"No candidate was shown to hold a nominal FDR of {FDR_LEVEL}.")
     for row in having(EXCEEDS).itertuples():
-        sentences.append(f"Do not trust the FDR of {row.Index!r}: {row.fdr:.0%} of its calls are false.")
+        fault = "Do not trust the FDR of {!r}" if row.fdr > _LARGEST_PLAUSIBLE_FDR else "{!r} exceeds its FDR"
+        sentences.append(f"{fault.format(row.Index)}: {row.fdr:.0%} of its calls are false.")
     if len(unclear := having(UNCLEAR)):
-        sentences.append(f"The rounds differ too much to judge {listed(unclear.index)}: ask for more.")
+        sentences.append(
+            f"The rounds differ too much to judge {listed(unclear.index)}, with up to "
+            f"{unclear['worst_fdr'].max():.0%} false calls in one: ask for more rounds."
+        )
     if len(failed := having(FAILED)):
         sentences.append(f"{listed(failed.index)} could not be fitted in every round.")
     holding = len(having(HOLDS))

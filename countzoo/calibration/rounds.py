@@ -18,7 +18,7 @@ from countzoo.calibration.scores import score
 from countzoo.calibration.shuffles import LEFT_OUT, Shuffles, make_shuffles
 from countzoo.calibration.thinning import with_effects
 from countzoo.data.counts import check_counts, sample_column
-from countzoo.errors import CountzooWarning, InputError, located, recorded_warnings
+from countzoo.errors import CountzooWarning, InputError, listed, located, recorded_warnings
 from countzoo.protocol import Backend, Model
 from countzoo.results.fit import Fit
 
@@ -128,10 +128,11 @@ def _fit_notes(
     for name, errors in failures.items():
         reason = errors[0] if isinstance(errors[0], InputError) else repr(errors[0])
         yield f"{name!r} failed in {len(errors)} of {rounds} rounds, which its scores leave out: {reason}"
+    # Rounds give the same warning with other numbers and names.
+    kinds: dict[str, list[tuple[str, str]]] = {}
     for name, messages in said.items():
-        # Rounds give the same warning with other numbers and names.
-        kinds = pd.Series(messages, dtype=object).groupby(
-            [re.sub(r"'[^']*'|[\d.,]+", "", m) for m in messages]
-        )
-        for _, alike in kinds:
-            yield f"{name!r}, {len(alike)} times in {rounds} rounds, first as: {alike.iloc[0]}"
+        for message in messages:
+            kinds.setdefault(re.sub(r"\(.*?\)|'[^']*'|[\d.,]+", "", message), []).append((name, message))
+    for alike in kinds.values():
+        names = listed(dict.fromkeys(name for name, _ in alike))
+        yield f"{names}, in {len(alike)} fit{'s, such as' if len(alike) > 1 else ''}: {alike[0][1]}"

@@ -76,7 +76,7 @@ def load(path: str | PathLike[str], *, declaration: Callable[..., None] | None =
         state = storage.rebuild(model.state_type, stored["state"])
         posterior = storage.rebuild(Posterior, stored["posterior"])
         results = stored["results"].reset_index(drop=True)
-        origin = {"_versions": stored.get("versions"), "_config": stored.get("config")}
+        origin: dict[str, Any] = {"_versions": stored.get("versions"), "_config": stored.get("config")}
         origin["_checksums"] = stored.get("checksums", {})
         return Fit(model, backend, stored["warnings"], stored["timings"], state, posterior, results, **origin)
     except (KeyError, TypeError) as error:

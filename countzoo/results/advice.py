@@ -19,8 +19,8 @@ _STATUS_ADVICE = {
 }
 
 
-def advice_for(fit: Fit, faults: set[str], *, misfit: bool) -> Iterator[str]:
-    """`faults` holds statuses, and the diagnostics columns whose limits were missed."""
+def advice_for(fit: Fit, faults: set[str], *, misfits: list[str]) -> Iterator[str]:
+    """`faults` are statuses and diagnostics columns whose limits were missed; `misfits`, checks."""
     backend = fit.backend
     if faults & {"r_hat", "ess_bulk"}:
         longer = _raised(backend, num_warmup=(2, 200), num_samples=(2, 500), max_reruns=(1, 2))
@@ -40,8 +40,8 @@ def advice_for(fit: Fit, faults: set[str], *, misfit: bool) -> Iterator[str]:
     elif NOT_CONVERGED in faults and not faults & {"r_hat", "ess_bulk", "divergences", "mc_error"}:
         yield _for_stalled_units(fit)
     yield from (text for status, text in _STATUS_ADVICE.items() if status in faults)
-    if misfit:
-        yield _for_misfit(fit)
+    if misfits:
+        yield _for_misfit(fit, misfits)
 
 
 def _raised(settings: Settings, **changes: tuple[int, int]) -> str:
@@ -67,8 +67,11 @@ def _for_stalled_units(fit: Fit) -> str:
     return f"The data may not bound the estimates of units that failed. Try {_sampler(fit)}{leave_out}."
 
 
-def _for_misfit(fit: Fit) -> str:
-    options = dict(fit.model)
+def _for_misfit(fit: Fit, misfits: list[str]) -> str:
+    sound = tuple(
+        f"{name}_" for name in ("gene", "guide") if not any(each.endswith(name) for each in misfits)
+    )
+    options = {key: value for key, value in fit.model if not key.startswith(sound)}
     roomier: list[tuple[str, Any, Any]] = [
         ("likelihood", "poisson", "negative_binomial"),
         ("gene_family", "poisson", "nb"),

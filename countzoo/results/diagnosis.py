@@ -14,7 +14,7 @@ from countzoo.protocol import FILTERED, NOT_CONVERGED, OK, USABLE
 from countzoo.results.advice import advice_for
 from countzoo.results.limits import LIMITS, Limit
 from countzoo.results.page import cell, render
-from countzoo.results.predictive import PredictiveChecks
+from countzoo.results.predictive import Check, PredictiveChecks
 
 if TYPE_CHECKING:
     from countzoo.results.fit import Fit
@@ -74,7 +74,7 @@ def diagnose(fit: Fit, predictive: PredictiveChecks | None = None) -> Diagnosis:
     ]
     if predictive:
         checks += [(check.name, check.failing, check.features, np.nan) for check in predictive.checks]
-    misfits = [check.finding for check in predictive.checks if check.shows_misfit] if predictive else []
+    misfits = [check for check in predictive.checks if check.shows_misfit] if predictive else []
 
     unsound = failed | (judged.get("r_hat", 1) > _UNMIXED_R_HAT)
     statuses = fit._results["status"].value_counts()
@@ -86,8 +86,8 @@ def diagnose(fit: Fit, predictive: PredictiveChecks | None = None) -> Diagnosis:
         _basis(fit),
         pd.DataFrame(checks, columns=["check", "failing", "of", "worst"]).dropna(axis="columns", how="all"),
         _worst(units, limits),
-        list(advice_for(fit, faults, misfit=bool(misfits))),
-        [*misfits, *fit.warnings],
+        list(advice_for(fit, faults, misfits=[check.name for check in misfits])),
+        [*(check.finding for check in misfits), *fit.warnings],
     )
 
 
@@ -131,7 +131,7 @@ def _limits(fit: Fit) -> list[Limit]:
 
 
 def _verdict(
-    fit: Fit, statuses: pd.Series, unsound: pd.Series, doubtful: pd.Series, misfits: list[str]
+    fit: Fit, statuses: pd.Series, unsound: pd.Series, doubtful: pd.Series, misfits: list[Check]
 ) -> tuple[Literal["good", "caution", "bad"], str]:
     def share(flags: pd.Series) -> str:
         return "the fit" if len(flags) == 1 else f"{flags.sum():,} of {len(flags):,} units"

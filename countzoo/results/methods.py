@@ -23,12 +23,11 @@ _LIBRARIES = {"numpyro": "NumPyro", "jax": "JAX", "pyro-ppl": "Pyro", "torch": "
 def methods_of(fit: Fit) -> Methods:
     own = fit.model.methods(bayesian=fit.backend.bayesian)
     sentences = [*own.sentences, _backend_sentence(fit)]
+    if own.sources and len(fit._posterior.converged) > 1:
+        sentences.append("Any parameters that features share were estimated first, and then taken as known.")
     if own.sources:
-        sentences.append(
-            "Parameters that are estimated first from all features, such as size factors, were then taken as "
-            f"known. The method follows [{', '.join(str(n + 1) for n in range(len(own.sources)))}], with the "
-            "departures that countzoo's documentation lists."
-        )
+        numbers = ", ".join(str(number + 1) for number in range(len(own.sources)))
+        sentences.append(f"The method follows [{numbers}], with the departures in countzoo's documentation.")
     if versions := fit._versions:
         libraries = ", ".join(
             f"{name} {versions[key]}" for key, name in _LIBRARIES.items() if key in versions

@@ -88,11 +88,16 @@ def check_predictions(fit: Fit) -> PredictiveChecks:
         tree = fit.to_arviz(names[:count], posterior_predictive=True, num_draws=-(-_DRAWS // chains))
     except InputError as error:
         return PredictiveChecks([], [], f"No predictive check could be made. {error}")
+    except NotImplementedError:
+        return PredictiveChecks([], [], "No predictive check could be made: the likelihood has no sampler.")
 
     checks, plots, note = [], [], _NOTHING_SOUND
-    variables = tree["observed_data"].data_vars
+    variables, predicted = tree["observed_data"].data_vars, tree["posterior_predictive"].data_vars
     for name in variables:
-        observed, simulated = _by_feature(variables[name], tree["posterior_predictive"][name])
+        if name not in predicted or predicted[name].shape[2:] != variables[name].shape:
+            note = f"No predictive check could be made, as the model has no observed site {name!r}."
+            continue
+        observed, simulated = _by_feature(variables[name], predicted[name])
         if not len(observed):
             continue
         suffix = f": {name}" if len(variables) > 1 else ""

@@ -1,3 +1,4 @@
+import csv
 from dataclasses import replace
 
 import anndata
@@ -36,12 +37,11 @@ def test_a_workbook_stores_ids_as_text_and_numbers_as_numbers(odd, tmp_path):
 def test_text_files_guard_formulas_and_say_so(odd, tmp_path, name, separator):
     with pytest.warns(cz.CountzooWarning, match="apostrophe"):
         odd.export(tmp_path / name)
-    table = pd.read_csv(
-        tmp_path / name, sep=separator, converters={"feature": str}, float_precision="round_trip"
-    )
+    with (tmp_path / name).open(newline="") as stream:
+        table = pd.DataFrame(csv.DictReader(stream, delimiter=separator))
     assert list(table["feature"]) == [f"'{id}" if id in FORMULAS else id for id in ODD_IDS]
     assert "'=roi" in table and '"a;=1+1"' in (tmp_path / name).read_text()
-    np.testing.assert_array_equal(table["log2_fc"], odd.results()["log2_fc"])
+    np.testing.assert_array_equal([float(x) for x in table["log2_fc"]], odd.results()["log2_fc"])
 
 
 @pytest.mark.parametrize(

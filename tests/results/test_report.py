@@ -134,6 +134,14 @@ def test_a_custom_poisson_is_told_of_overdispersion_unless_its_function_is_lost(
     assert plot_titles(text) == ["MA plot"] and "No predictive check could be made" in text
 
 
+def test_a_custom_model_whose_site_has_another_name_gets_a_note(fit, monkeypatch):
+    tree = fit.to_arviz(fit._feature_names()[:2], posterior_predictive=True, num_draws=80)
+    tree["posterior_predictive"] = tree["posterior_predictive"].to_dataset().rename(counts="y")
+    monkeypatch.setattr(cz.Fit, "to_arviz", lambda *_, **__: tree)
+    with pytest.raises(cz.InputError, match="no observed site 'counts'"):
+        fit.plot("predictive spread")
+
+
 def test_a_huge_table_keeps_every_feature_and_the_strongest_rows():
     evidence = np.random.default_rng(0).random((40, 10_000)) ** np.linspace(0.1, 9, 10_000)
     names = {"feature": np.tile(np.arange(10_000), 40), "contrast": np.repeat(np.arange(40), 10_000)}

@@ -63,7 +63,7 @@ def heat_map(axes: Axes, table: pd.DataFrame, label: str) -> Axes:
     limit = max(np.nanmax(np.abs(table.to_numpy())), 1e-9)
     image = axes.imshow(table, cmap="RdBu_r", vmin=-limit, vmax=limit, aspect="auto", interpolation="nearest")
     # The labels take their size from the room that they have, less that of the colour bar and of each other.
-    width, height = axes.bbox.size * 72 / axes.figure.dpi
+    width, height = np.array(axes.bbox.size) * 72 / axes.figure.dpi
     for axis, labels, room in (
         (axes.xaxis, table.columns, 0.85 * width),
         (axes.yaxis, table.index, 0.9 * height),

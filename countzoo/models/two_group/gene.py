@@ -83,35 +83,47 @@ def place_nodes(
 ) -> Nodes:
     """The level's prior only helps to find its modes. `offsets` move the two rules, in steps."""
     log_alpha, log_weight = _alpha_rule(gene, offsets[0])
-    counts, dispersion = gene["counts"][:, None, None], jnp.exp(-log_alpha)
-    log_size = gene["log_size"][:, None, None] + side[:, None, None] * changes
+    counts, dispersion = gene["counts"], jnp.exp(-log_alpha)
+    log_size = gene["log_size"][:, None] + side[:, None] * changes
     size = jnp.exp(log_size)
 
     def derivatives(log_level: Array) -> tuple[Array, Array]:
-        mean = size * jnp.exp(log_level)
-        damped = 1 / (1 + dispersion * mean)
+        level = jnp.exp(log_level)
         pull = rate * jnp.exp(variable.log_value(log_level, changes, log_alpha))
-        slope = ((counts - mean) * damped).sum(axis=0) + variable.level * (shape - pull)
-        return slope, (mean * (1 + dispersion * counts) * damped**2).sum(axis=0) + pull
 
-    # The start is the mean of count over size, weighted by each sample's precision at the Poisson estimate.
-    precision = 1 / (1 + dispersion * size * counts.sum() / size.sum(axis=0))
-    start = log((precision * (counts + 0.1)).sum(axis=0) / (precision * size).sum(axis=0))
-    mode, sd = _concave_modes(derivatives, start)
-    at_mode = saturated_log_prob(counts, dispersion) - half_deviance(counts, log_size + mode, dispersion)
+        def of_sample(count: Array, size: Array) -> tuple[Array, Array]:
+            damped = 1 / (1 + dispersion * size * level)
+            return (count - size * level) * damped, size * level * (1 + dispersion * count) * damped**2
+
+        return _add_up(of_sample, (variable.level * (shape - pull), pull), counts, size)
+
+    # The start lies between the mode for Poisson counts and the mode for very noisy ones.
+    poisson, noisy = (counts.sum() + 0.5) / size.sum(axis=0), ((counts[:, None] + 0.05) / size).mean(axis=0)
+    noise = dispersion * counts.mean()
+    mode, sd = _concave_modes(derivatives, log((poisson + noise * noisy) / (1 + noise)))
+    log_weight += saturated_log_prob(counts, dispersion).sum(axis=1, keepdims=True) + log(sd)
+    at_mode = _add_up(
+        lambda y, offset: -half_deviance(y, offset + mode, dispersion), log_weight, counts, log_size
+    )
 
     # Nodes spread out in the tails, which are exponential for small counts.
     place = (_LEVEL_NODES[:, None, None] + offsets[1]) * _LEVEL_STEP
     away, spacing = sd * (place + place**3 / 50), _LEVEL_STEP * (1 + 3 * place**2 / 50)
-    growth = jnp.expm1(away)
+    level, growth = jnp.exp(mode), jnp.expm1(away)
 
-    def add(totals: Tree, sample: Tree) -> tuple[Tree, None]:
-        count, mean, x = sample
-        change, slope = log_prob_change(count, mean, dispersion, away, growth)
-        return (totals[0] + change, totals[1] + x * slope), None
+    def from_mode(count: Array, size: Array, x: Array) -> tuple[Array, Array]:
+        change, slope = log_prob_change(count, size * level, dispersion, away, growth)
+        return change, x * slope
 
-    first = at_mode.sum(axis=0) + log_weight + log(sd) + jnp.log(spacing), jnp.zeros_like(away)
-    return Nodes(mode + away, log_alpha, *jax.lax.scan(add, first, (counts, size * jnp.exp(mode), side))[0])
+    first = at_mode + jnp.log(spacing), jnp.zeros_like(away)
+    return Nodes(mode + away, log_alpha, *_add_up(from_mode, first, counts, size, side))
+
+
+def _add_up(term: Callable[..., Tree], first: Tree, *samples: Array) -> Tree:
+    """A sum over samples as a loop, which keeps the nodes innermost, where they fill the SIMD lanes."""
+    return jax.lax.scan(
+        lambda total, each: (jax.tree.map(jnp.add, total, term(*each)), None), first, samples
+    )[0]
 
 
 def _alpha_rule(gene: Tree, offset: Array | float) -> tuple[Array, Array]:

@@ -163,7 +163,7 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
         noise = state.pilot.resolution(self.noise_fold_change)
         if not self.noise_fold_change and np.exp(noise) > max(_COARSE, self.min_fold_change):
             warn(
-                f"The genes are measured so roughly that changes up to {np.exp(noise):.2f}-fold count as none. "
+                f"The genes are so noisy that changes up to {np.exp(noise):.2f}-fold count as none. "
                 "A smaller noise_fold_change finds more, at a risk of calling unchanged genes."
             )
         return summary.summarise(state.curves, *_tables(posterior.draws), replace(hypothesis, noise=noise))

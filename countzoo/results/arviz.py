@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,11 +26,12 @@ def to_datatree(
     fit: Fit, chosen: str | Iterable[str] | None, extras: set[str], num_draws: int | None
 ) -> xr.DataTree:
     """`extras` are the groups that are made only on request."""
+    fit = fit if num_draws is None else _with_fewer_draws(fit, num_draws)
     model, backend, state, posterior = fit.model, fit.backend, fit._state, fit._posterior
     features = fit._features()
     problem = features.problem
     rows = feature_rows(problem.names, chosen)
-    draws = _thinned(features.draws(rows), num_draws)
+    draws = features.draws(rows)
     labelled = model.label(state, draws, rows)
     shape = next(iter(draws.values())).shape[1:3]
     _require_memory(labelled, int(np.prod(shape)), extras)
@@ -59,9 +61,9 @@ def to_datatree(
     coupled = bool(features.shared)
     units = np.arange(1) if coupled else rows
     converged = np.broadcast_to(posterior.converged[units, None, None], (len(units), *shape))
-    stats = _thinned(take(posterior.sample_stats, units), num_draws) | {"converged": converged}
+    stats = take(posterior.sample_stats, units) | {"converged": converged}
     per_unit = take({"converged": posterior.converged, **posterior.diagnostics}, units)
-    common = group(_thinned(features.shared, num_draws), _DRAWS, shared=True).data_vars if coupled else {}
+    common = group(features.shared, _DRAWS, shared=True).data_vars if coupled else {}
     groups = {
         "posterior": group(labelled.posterior, _DRAWS).assign(common),
         "sample_stats": group(stats, _DRAWS, shared=coupled),
@@ -94,14 +96,24 @@ def feature_rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.
     return rows
 
 
-def _thinned(draws: Arrays, most: int | None) -> Arrays:
-    """At most so many of each chain, evenly spaced."""
-    if most is not None and (not isinstance(most, int | np.integer) or most < 1):
+def _with_fewer_draws(fit: Fit, most: int) -> Fit:
+    """At most so many of each chain: stored ones evenly spaced, and no more made than are needed."""
+    if not isinstance(most, int | np.integer) or most < 1:
         raise InputError(f"num_draws must be a positive whole number, not {most!r}.")
-    return {
-        name: each[:, :, :: max(each.shape[2] // (most or 2**62), 1)][:, :, :most]
-        for name, each in draws.items()
-    }
+
+    def thinned(draws: Arrays) -> Arrays:
+        return {
+            name: each[:, :, :: max(each.shape[2] // most, 1)][:, :, :most] for name, each in draws.items()
+        }
+
+    posterior, count = fit._posterior, min(int(most), dict(fit.backend)["num_samples"])
+    return replace(
+        fit,
+        backend=fit.backend.model_copy(update={"num_samples": count}),
+        _posterior=replace(
+            posterior, draws=thinned(posterior.draws), sample_stats=thinned(posterior.sample_stats)
+        ),
+    )
 
 
 def _proper(prior: Labelled) -> Arrays:

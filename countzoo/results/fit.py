@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from os import PathLike
@@ -190,10 +191,8 @@ class Fit:
 
     def _features(self) -> Features:
         problem, posterior = self.model.problem(self._state), self._posterior
-        units = Features(
-            problem, lambda rows: self.backend.draws(problem, posterior, rows), posterior.converged
-        )
-        return self.model.features(self._state, posterior, units)
+        draws = functools.partial(self.backend.draws, problem, posterior)
+        return self.model.features(self._state, posterior, Features(problem, draws, posterior.converged))
 
     def _feature_names(self) -> np.ndarray:
         return self._features().problem.names

@@ -101,7 +101,7 @@ def place_nodes(
     poisson, noisy = (counts.sum() + 0.5) / size.sum(axis=0), ((counts[:, None] + 0.05) / size).mean(axis=0)
     noise = dispersion * counts.mean()
     mode, sd = _concave_modes(derivatives, log((poisson + noise * noisy) / (1 + noise)))
-    log_weight += saturated_log_prob(counts, dispersion).sum(axis=1, keepdims=True) + log(sd)
+    log_weight += saturated_log_prob(counts, dispersion[..., None]).sum(axis=-1) + log(sd)
     at_mode = _add_up(
         lambda y, offset: -half_deviance(y, offset + mode, dispersion), log_weight, counts, log_size
     )

@@ -6,11 +6,15 @@ INSTALLED := .venv/.installed
 TORCH := torch==2.13.0$(if $(filter Linux,$(shell uname -s)),+cpu)
 TRY_PYRO = $(MAKE) pyro || echo "No CPU build of torch was found, so Pyro's tests are skipped: see docs/backends.md"
 
-.PHONY: demo pyro test test-slow lint
+.PHONY: demo notebooks pyro test test-slow lint
 
 demo: $(INSTALLED)
 	$(BIN)/countzoo simulate nb_glm --out demo --overwrite
 	$(BIN)/countzoo run demo/config.toml --out demo/results --overwrite
+
+notebooks: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --editable ".[notebooks]"
+	$(BIN)/jupyter lab examples
 
 pyro: $(INSTALLED)
 	$(BIN)/python -m pip show --quiet torch 2>/dev/null || $(BIN)/python -m pip install --quiet "$(TORCH)"

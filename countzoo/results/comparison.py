@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -159,15 +159,19 @@ def _backend_verdict(table: pd.DataFrame) -> tuple[list[str], bool]:
         & (table["sd_ratio_95"] <= _SD_RATIO_95)
     )
     worst_first = table.assign(close=close).sort_values(["close", "shift_95"], ascending=[True, False])
-    sentences = [
-        f"{row.fit!r} {'agrees with' if row.close else 'differs from'} {row.reference!r}: 95% of its "
-        f"estimates of {row.quantity} are within {row.shift_95:.2f} sds, and 90% of its sds are "
-        f"{row.sd_ratio_5:.2f} to {row.sd_ratio_95:.2f} times as large."
-        if row.compared
-        else f"{row.fit!r} and {row.reference!r} have no converged estimate in common."
-        for row in worst_first.drop_duplicates("fit").itertuples()
-    ]
-    return sentences, bool(close.all())
+    return [_sentence(row) for row in worst_first.drop_duplicates("fit").itertuples()], bool(close.all())
+
+
+def _sentence(row: Any) -> str:
+    if not row.compared:
+        return f"{row.fit!r} and {row.reference!r} have no converged estimate in common."
+    opening = f"{row.fit!r} {'agrees with' if row.close else 'differs from'} {row.reference!r}"
+    if row.compared == 1:
+        return f"{opening}: its {row.quantity} is {row.shift:.2f} sds off, its sd {row.sd_ratio:.2f}-fold."
+    return (
+        f"{opening}: 95% of its estimates of {row.quantity} are within {row.shift_95:.2f} sds, and 90% of "
+        f"its sds are {row.sd_ratio_5:.2f} to {row.sd_ratio_95:.2f} times as large."
+    )
 
 
 _CAPTIONS = {

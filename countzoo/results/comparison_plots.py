@@ -21,16 +21,17 @@ _MOST_PAIRS = 8
 
 
 def comparison_plots(fits: pd.DataFrame, pairs: list[Paired], loo: pd.DataFrame | None) -> Iterator[Plot]:
+    time = Plot(
+        "Time",
+        "Wall seconds, with compilation: only the first fit that needs a program pays for it.",
+        partial(_times, fits=fits),
+    )
     if loo is not None:
         caption = (
             "Expected log predictive density less the best fit's, with two standard errors of the difference."
         )
         yield Plot("Leave-one-out", caption, partial(_differences, loo=loo))
-    yield Plot(
-        "Time",
-        "Wall seconds, with compilation: only the first fit that needs a program pays for it.",
-        partial(_times, fits=fits),
-    )
+        yield time
     for pair in [pair for pair in pairs if pair.means.shape[1] > 1][:_MOST_PAIRS]:
         for what, values in (("Estimates", pair.means), ("Standard deviations", pair.sds)):
             yield Plot(
@@ -38,6 +39,8 @@ def comparison_plots(fits: pd.DataFrame, pairs: list[Paired], loo: pd.DataFrame 
                 f"Against those of {pair.reference}. On the line they agree.",
                 partial(_against, pair=pair, values=values, log=values is pair.sds),
             )
+    if loo is None:  # Either way, each pair of plots shares a row.
+        yield time
 
 
 def _differences(axes: Axes, loo: pd.DataFrame) -> None:

@@ -28,7 +28,8 @@ class Pyro(SVI, NUTS):
     @model_validator(mode="before")
     @classmethod
     def _draws_per_chain(cls, options: dict[str, Any]) -> dict[str, Any]:
-        return {"num_samples": NUTS().num_samples} | options if options.get("method") == "nuts" else options
+        per_chain = {"num_samples": NUTS.model_fields["num_samples"].default}
+        return per_chain | options if options.get("method") == "nuts" else options
 
     @property
     def exact(self) -> bool:

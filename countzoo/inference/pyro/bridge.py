@@ -15,8 +15,9 @@ import pyro
 import torch
 
 from countzoo.inference.density import Density
-from countzoo.numerics.chunks import Tree, compile_kernel, map_units
+from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.linalg import times
+from countzoo.numerics.programs import compile_kernel
 from countzoo.numerics.runtime import double_precision
 
 Potential = Callable[[torch.Tensor], torch.Tensor]

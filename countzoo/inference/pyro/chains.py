@@ -28,7 +28,7 @@ class _Chain(NamedTuple):
     points: np.ndarray
     diverging: np.ndarray
     n_steps: np.ndarray
-    step_size: float
+    step_size: float | np.ndarray
 
 
 def sample(units: Tree, shared: Tree, plan: Plan) -> Tree:

@@ -2,4 +2,5 @@
 
 from countzoo.cli import main
 
-main()
+if __name__ == "__main__":  # The workers of a local cluster import this module too.
+    main()

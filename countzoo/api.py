@@ -1,7 +1,8 @@
 """Fitting and loading: where models, backends and results are joined."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from importlib import metadata
 from os import PathLike
 from pathlib import Path
@@ -15,6 +16,7 @@ from countzoo.errors import InputError, listed, recorded_warnings, unknown, warn
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
 from countzoo.numerics.chunks import Execution, executing
+from countzoo.numerics.cluster import connected
 from countzoo.protocol import FILTERED, OK, STATUSES, Backend, Model, Posterior
 from countzoo.results import storage
 from countzoo.results.fit import Fit
@@ -50,7 +52,7 @@ def fit(
         timings[stage] = round(time.perf_counter() - started, 3)
         return outcome
 
-    with recorded_warnings() as warnings, executing(Execution(method.chunk_size, method.workers, progress)):
+    with recorded_warnings() as warnings, _executing(method, progress):
         state = timed("prepare", lambda: model.prepare(data, bayesian=method.bayesian))
         posterior = timed("fit", lambda: method.fit(model.problem(state)))
         results = timed("summarise", lambda: model.summarise(state, posterior))
@@ -96,6 +98,16 @@ def choose_backend(model: Model | type[Model], name: str | None, options: dict[s
             f'pip install ".[{name}]". See docs/backends.md for the size of the download.'
         )
     return backend
+
+
+@contextmanager
+def _executing(backend: Backend, progress: bool) -> Iterator[None]:
+    with ExitStack() as stack:
+        cluster = (
+            stack.enter_context(connected(backend.cluster, backend.workers)) if backend.cluster else None
+        )
+        with executing(Execution(backend.chunk_size, backend.workers, progress, cluster)):
+            yield
 
 
 def _warn_of_statuses(results: pd.DataFrame) -> None:

@@ -3,6 +3,7 @@
 import gc
 import os
 import shlex
+import signal
 import sys
 import traceback
 import warnings
@@ -42,6 +43,8 @@ def main() -> None:
     # The scientific stack makes some 10^5 lasting objects. Searching them for garbage, again and again
     # while importing and once more at exit, is a noticeable part of a short run.
     gc.set_threshold(200_000)
+    # A batch system asks a job to end in this way, and it should leave as after Ctrl-C.
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="countzoo")
     finally:
@@ -108,11 +111,20 @@ def run(
     ] = None,
     no_report: Annotated[bool, typer.Option("--no-report", help="Leave out report.html.")] = False,
     overwrite: Overwrite = False,
+    resume: Annotated[
+        bool, typer.Option("--resume", help="Go on from where an interrupted run stopped.")
+    ] = False,
 ) -> None:
     """Fit a config's model, and write its results and report."""
     from countzoo.run import describe_run, run_config
 
-    fit = run_config(config, out, backend, overrides or [], report=not no_report, overwrite=overwrite)
+    try:
+        fit = run_config(
+            config, out, backend, overrides or [], report=not no_report, overwrite=overwrite, resume=resume
+        )
+    except KeyboardInterrupt:
+        print("Interrupted. To go on, run the same command with --resume.", file=sys.stderr)
+        raise
     print(describe_run(fit, out, report=not no_report))
 
 

@@ -12,6 +12,10 @@ class InputError(ValueError):
     """The data, config or arguments cannot be used. The message says where, and what to do."""
 
 
+class _WriteError(InputError):
+    pass
+
+
 class CountzooWarning(UserWarning):
     """Something that a reader of the results should know."""
 
@@ -58,6 +62,20 @@ def located(place: str) -> Iterator[None]:
         yield
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """Report a full disk, or a folder that cannot be written, in plain words."""
+    try:
+        yield
+    except (OSError, _WriteError) as error:
+        # The outermost path is the one that the user gave; an inner one may be temporary.
+        cause = error.__cause__ if isinstance(error, _WriteError) else error
+        raise _WriteError(
+            f"Cannot write to {path}: {getattr(cause, 'strerror', None) or cause}. What was there before is "
+            "unchanged. Free some space, or choose another place."
+        ) from cause
 
 
 def listed(names: Iterable[object], most: int = 8) -> str:

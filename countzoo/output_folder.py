@@ -6,7 +6,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
-from countzoo.errors import InputError, listed
+from countzoo.errors import InputError, listed, writing
+
+_TRIAL_BYTES = 2**16
 
 
 class OutputFolder:
@@ -18,8 +20,9 @@ class OutputFolder:
     @contextmanager
     def staging(self, stale: Iterable[str] = ()) -> Iterator[Path]:
         """Yield an empty folder. If the block ends well its files move in, and the `stale` ones go."""
-        self._path.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix=".countzoo-", dir=self._path) as scratch:
+        with writing(self._path):
+            self._path.mkdir(parents=True, exist_ok=True)
+        with writing(self._path), tempfile.TemporaryDirectory(prefix=".countzoo-", dir=self._path) as scratch:
             new, old = Path(scratch, "new"), Path(scratch, "old")
             new.mkdir()
             yield new
@@ -52,11 +55,12 @@ class OutputFolder:
 
 
 def _require_writable(folder: Path) -> None:
-    """By trying, since permissions do not show a read-only or network file system."""
+    """By trying, since permissions do not show a full, read-only or network file system."""
     nearest = next(each for each in (folder, *folder.parents) if os.path.lexists(each))
     try:
-        with tempfile.TemporaryFile(dir=nearest):
-            pass
+        with tempfile.TemporaryFile(dir=nearest) as trial:
+            trial.write(os.urandom(_TRIAL_BYTES))
+            trial.flush()
     except OSError as error:
         raise InputError(f"Cannot write to {nearest}: {error.strerror}. Choose another --out.") from None
 

@@ -253,7 +253,9 @@ class Backend(Settings):
     chunk_size: PositiveInt | None = Field(default=None, examples=[1024])
     """Units given to a worker at a time. It does not affect the result."""
     workers: PositiveInt | None = Field(default=None, examples=[4])
-    """Threads; one per core by default."""
+    """Threads, or a local cluster's processes; one per core by default."""
+    cluster: str | None = Field(default=None, examples=["tcp://10.0.0.5:8786"])
+    """Run the chunks on Dask: at a scheduler's address, or "local". It does not affect the result."""
 
     @property
     def exact(self) -> bool:

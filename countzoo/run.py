@@ -9,8 +9,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from countzoo import api
-from countzoo.config import read_config
+from countzoo import api, resumption
+from countzoo.config import Config, read_config
 from countzoo.errors import listed, reading, recorded_warnings
 from countzoo.output_folder import OutputFolder
 from countzoo.results.export import write_csv
@@ -24,8 +24,44 @@ _CONTRASTS_PRINTED = 10
 
 
 def run_config(
-    path: Path, out: Path, backend: str | None, overrides: list[str], *, report: bool, overwrite: bool
+    path: Path,
+    out: Path,
+    backend: str | None,
+    overrides: list[str],
+    *,
+    report: bool,
+    overwrite: bool,
+    resume: bool = False,
 ) -> Fit:
+    with recorded_warnings():
+        config = read_config(path, backend, overrides)
+        unfinished = (out / resumption.FOLDER).exists()
+        # The names of the estimates are known only after the fit, so any table there might be hit.
+        names = [_RESULTS, _RECORD, api.FIT_FILE, *_tables_in_estimates(out), *([_REPORT] if report else [])]
+        finished = _earlier_record(out) if resume and not unfinished else None
+        folder = OutputFolder(out, names, overwrite=overwrite or bool(finished) or (resume and unfinished))
+        record: dict[str, Any] = {
+            "config": config.resolved(),
+            "seed": config.backend.seed,
+            "versions": versions(*config.backend.packages),
+            "inputs": file_checksums([path, *(file for _, _, file in config.inputs())]),
+        }
+        identity = resumption.identity_of(json.loads(_as_json(record)))
+        if finished:
+            resumption.require_same(resumption.identity_of(finished), identity, out)
+            return api.load(out)
+        with resumption.resumable(out, identity, resume=resume, overwrite=overwrite):
+            fit, failure = _fit_and_write(config, folder, record, report=report, stale=_earlier_outputs(out))
+    if failure:
+        failure.add_note(f"Only the report failed: the results and the fit are in {out}.")
+        raise failure
+    return fit
+
+
+def _fit_and_write(
+    config: Config, folder: OutputFolder, record: dict[str, Any], *, report: bool, stale: list[str]
+) -> tuple[Fit, Exception | None]:
+    """Also returns why the report could not be made, if it could not."""
     timings: dict[str, float] = {}
 
     @contextmanager
@@ -34,20 +70,14 @@ def run_config(
         yield
         timings[stage] = round(time.perf_counter() - started, 3)
 
-    with recorded_warnings():
-        config = read_config(path, backend, overrides)
-        # The names of the estimates are known only after the fit, so any table there might be hit.
-        names = [_RESULTS, _RECORD, api.FIT_FILE, *_tables_in_estimates(out), *([_REPORT] if report else [])]
-        folder = OutputFolder(out, names, overwrite=overwrite)
-        with timed("read"):
-            checksums = file_checksums([path, *(file for _, _, file in config.inputs())])
-            data = config.data.load(needs_counts=config.model.needs_counts)
-        fit = api.fit(config.model, data, config.backend.name, **config.backend.stored_options())
+    with timed("read"):
+        data = config.data.load(needs_counts=config.model.needs_counts)
+    fit = api.fit(config.model, data, config.backend.name, **config.backend.stored_options())
     fit = replace(fit, _config=_with_absolute_paths(config.resolved()))
     timings |= fit.timings
 
     failure, warnings = None, list(fit.warnings)
-    with folder.staging(stale=_earlier_outputs(out)) as stage:
+    with folder.staging(stale) as stage:
         with timed("write"):
             _write_fit(fit, stage)
         if report:
@@ -58,20 +88,9 @@ def run_config(
                 failure = error
                 warnings.append(f"The report could not be made: {error!r}")
         outputs = [name for name in (_RESULTS, _REPORT, api.FIT_FILE) if (stage / name).exists()]
-        record = {
-            "config": config.resolved(),
-            "seed": config.backend.seed,
-            "versions": versions(*config.backend.packages),
-            "inputs": checksums,
-            "outputs": outputs + _tables_in_estimates(stage),
-            "timings": timings,
-            "warnings": warnings,
-        }
+        record |= {"outputs": outputs + _tables_in_estimates(stage), "timings": timings, "warnings": warnings}
         write_record(record, stage / _RECORD)
-    if failure:
-        failure.add_note(f"Only the report failed: the results and the fit are in {out}.")
-        raise failure
-    return fit
+    return fit, failure
 
 
 def describe_run(fit: Fit, out: Path, *, report: bool) -> str:
@@ -94,8 +113,11 @@ def describe_run(fit: Fit, out: Path, *, report: bool) -> str:
 
 
 def write_record(record: dict[str, Any], path: Path) -> None:
-    text = json.dumps(record, indent=2, allow_nan=False, default=lambda path: str(path.absolute()))
-    path.write_text(text + "\n", encoding="utf-8")
+    path.write_text(_as_json(record) + "\n", encoding="utf-8")
+
+
+def _as_json(record: dict[str, Any]) -> str:
+    return json.dumps(record, indent=2, allow_nan=False, default=lambda path: str(path.absolute()))
 
 
 def _with_absolute_paths(value: Any) -> Any:
@@ -131,10 +153,18 @@ def _tables_in_estimates(folder: Path) -> list[str]:
     return sorted(f"{_ESTIMATES}/{file.name}" for file in folder.glob(f"{_ESTIMATES}/*.csv"))
 
 
+def _earlier_record(out: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads((out / _RECORD).read_bytes())
+        return {key: record[key] for key in ("config", "versions", "inputs")} | {
+            "outputs": set(record["outputs"])
+        }
+    except (OSError, ValueError, KeyError, TypeError):
+        return None
+
+
 def _earlier_outputs(out: Path) -> list[str]:
     """What describes an earlier run and may not be written again. Its record tells ours from the user's."""
-    try:
-        recorded = set(json.loads((out / _RECORD).read_bytes())["outputs"])
-    except (OSError, ValueError, KeyError, TypeError):
-        return [_REPORT] if (out / api.FIT_FILE).exists() else []
-    return [_REPORT, *recorded.intersection(_tables_in_estimates(out))]
+    if record := _earlier_record(out):
+        return [_REPORT, *record["outputs"].intersection(_tables_in_estimates(out))]
+    return [_REPORT] if (out / api.FIT_FILE).exists() else []

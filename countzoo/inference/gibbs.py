@@ -8,9 +8,13 @@ import numpy as np
 
 from countzoo.inference.density import Density
 from countzoo.inference.sampler import Sampler
-from countzoo.numerics.chunks import Tree, lazily_taken, map_units
+from countzoo.numerics.chunks import Tree, lazily_taken, map_units, put, take
 from countzoo.numerics.noise import substream
+from countzoo.numerics.spill import allocate, by_pieces, release
 from countzoo.updates import GibbsUpdates
+
+_SEGMENT = 50
+"""Draws that a chain makes in one go. An interrupted run loses no more than that."""
 
 
 class Gibbs(Sampler):
@@ -19,24 +23,38 @@ class Gibbs(Sampler):
     name: ClassVar[str] = "gibbs"
 
     def _sample(self, units: Tree, shared: Tree, attempt: int) -> Tree:
-        plan = {
-            "attempt": np.int64(attempt),
-            "thinning": np.int64(3**attempt),
-            "num_warmup": np.int64(self.num_warmup * 3**attempt),
-        }
         # Each chain is a row of its own, so that the chains of one large unit share the cores.
-        count = len(units["stream"])
+        count, thinning = len(units["stream"]), 3**attempt
         unit, chain = np.divmod(np.arange(count * self.num_chains), self.num_chains)
         rows = lazily_taken({name: units[name] for name in ("data", "start", "stream")}, unit)
-        run = map_units(
-            _run_chain,
-            rows | {"position": units["chains"][unit, chain], "chain": chain},
-            shared | plan | {"num_chains": np.int64(self.num_chains)},
-            widest=1,
-            label="Sampling for hard units" if attempt else "Sampling",
-        )
-        positions, draws = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[2:]), run)
-        return self._diagnose(positions, draws, {}, shared, attempt)
+        rows |= {"position": units["chains"][unit, chain], "chain": chain}
+        plan = {"attempt": attempt, "thinning": thinning, "num_chains": self.num_chains}
+
+        def advance(first: int, last: int, label: str) -> Tree:
+            """By these draws, counted from the start of the warm-up; as unit x chain x draw."""
+            span = jax.tree.map(np.int64, plan | {"first": first * thinning, "last": last * thinning})
+            label += " for hard units" if attempt else ""
+            rows["position"], record = map_units(_run_chain, rows, shared | span, widest=1, label=label)
+            return jax.tree.map(
+                lambda leaf: leaf.reshape(count, -1, *leaf.shape[1:])[:, :, : last - first], record
+            )
+
+        for first in range(0, self.num_warmup, _SEGMENT):
+            advance(first, min(first + _SEGMENT, self.num_warmup), f"Warming up ({first}/{self.num_warmup})")
+        whole = None
+        for first in range(0, self.num_samples, _SEGMENT):
+            last = min(first + _SEGMENT, self.num_samples)
+            part = advance(
+                self.num_warmup + first, self.num_warmup + last, f"Sampling ({first}/{self.num_samples})"
+            )
+            whole = whole or jax.tree.map(
+                lambda leaf: allocate((*leaf.shape[:2], self.num_samples, *leaf.shape[3:]), leaf.dtype), part
+            )
+            put(whole, np.s_[:, :, first:last], part)
+            release(whole)
+        assert whole
+        verdicts = by_pieces(lambda each: self._diagnose(*each, {}, shared, attempt) | {"draws": {}}, whole)
+        return verdicts | {"draws": whole[1]}
 
 
 def _run_chain(unit: Tree, shared: Tree) -> Tree:
@@ -47,11 +65,9 @@ def _run_chain(unit: Tree, shared: Tree) -> Tree:
     def sweep(index: jax.Array, carried: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
         position, record = carried
         position = updates.sweep(position, substream(stream, index * shared["num_chains"] + unit["chain"]))
-        # A row is overwritten until its last sweep: through the warm-up, and through the thinning.
-        row = jnp.maximum(index - shared["num_warmup"], 0) // shared["thinning"]
-        return position, record.at[row].set(position)
+        # Under thinning, a row is overwritten until its last sweep.
+        return position, record.at[(index - shared["first"]) // shared["thinning"]].set(position)
 
-    record = jnp.zeros((shared["num_samples"], len(unit["position"])))
-    sweeps = shared["num_warmup"] + shared["num_samples"] * shared["thinning"]
-    positions = jax.lax.fori_loop(0, sweeps, sweep, (unit["position"], record))[1][None]
-    return positions, density.stored_sites(positions)
+    record = jnp.tile(unit["position"], (_SEGMENT, 1))
+    position, record = jax.lax.fori_loop(shared["first"], shared["last"], sweep, (unit["position"], record))
+    return position, (record, take(density.stored_sites(record[None]), 0))

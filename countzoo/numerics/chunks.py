@@ -6,10 +6,8 @@ units can change a unit's arithmetic, and a program is reused for any number of 
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
@@ -20,12 +18,12 @@ from rich.console import Console
 from rich.progress import MofNCompleteColumn, Progress
 from threadpoolctl import threadpool_limits
 
-from countzoo.numerics.runtime import compiler_options, double_precision, usable_cores
+from countzoo.numerics.checkpoint import Journal
+from countzoo.numerics.programs import BLOCK_AXIS, Tree
+from countzoo.numerics.runtime import usable_cores
+from countzoo.numerics.spill import allocate, release
+from countzoo.numerics.workers import Job, Threads, Workers
 
-Tree = Any
-"""Nested dicts and tuples of arrays."""
-
-_BLOCK_AXIS = "block"
 _VALUES_PER_BLOCK = 2**14
 
 
@@ -36,6 +34,8 @@ class Execution:
     chunk_size: int | None = None
     workers: int | None = None
     progress: bool = False
+    cluster: Workers | None = None
+    """In place of this process's threads."""
 
 
 _execution: ContextVar[Execution | None] = ContextVar("execution", default=None)
@@ -74,39 +74,41 @@ def map_units(
         reduce: A NumPy function applied to each block's output by the worker that made it.
         label: The text of a progress bar; without one there is no bar.
     """
-    execution = _execution.get() or Execution()
-    workers = execution.workers or usable_cores()
-    total = count_units(units)
-    width = _block_width(units, widest)
+    execution, total = _execution.get() or Execution(), count_units(units)
+    job = Job(kernel, shared, reduce, _block_width(units, widest))
     order = np.arange(total) if effort is None else np.argsort(-effort, kind="stable")
-
-    def block_at(start: int) -> Tree:
-        # The last block is filled with repeats of the last unit.
-        rows = order[np.minimum(np.arange(start, start + width), total - 1)]
-        return jax.tree.map(np.asarray, take(units, rows))
-
-    def run_block(start: int) -> Tree:
-        output = jax.tree.map(lambda leaf: np.asarray(leaf)[: total - start], program(block_at(start)))
-        return reduce(output) if reduce else output
-
-    def run_chunk(starts: range) -> list[Tree]:
-        with double_precision():
-            return [run_block(start) for start in starts]
-
-    starts, results = range(0, total, width), None
+    # Work that is long enough for a progress bar is long enough to be worth resuming.
+    journal, results = Journal((kernel, units, shared), wanted=label is not None), _Results(total)
     with progress_bar(label, total) as advance:
-        program = compile_kernel(kernel, block_at(0), shared)
-        pool = ThreadPoolExecutor(workers)
-        try:
-            chunks = pool.map(run_chunk, _chunks(starts, execution.chunk_size, workers))
-            for start, block in zip(starts, itertools.chain.from_iterable(chunks), strict=True):
-                if results is None:
-                    results = jax.tree.map(lambda leaf: np.empty((total, *leaf.shape[1:]), leaf.dtype), block)
-                put(results, order[start : start + width], block)
-                advance(min(width, total - start))
-        finally:
-            pool.shutdown(cancel_futures=True)
-    return results
+        for finished in journal.saved():
+            advance(results.add(*finished))
+        if len(rows := order[~results.done[order]]):
+            workers = execution.cluster or Threads(execution.workers or usable_cores())
+            try:
+                with closing(workers.run(job, units, rows, execution.chunk_size)) as blocks:
+                    for finished in blocks:
+                        advance(results.add(*finished))
+                        journal.add(finished)
+            finally:
+                journal.flush()
+    return results.tree
+
+
+class _Results:
+    def __init__(self, total: int) -> None:
+        self.done, self.tree = np.zeros(total, bool), None
+        self._large: list[np.ndarray] = []
+
+    def add(self, rows: np.ndarray, values: Tree) -> int:
+        if self.tree is None:
+            self.tree = jax.tree.map(
+                lambda leaf: allocate((len(self.done), *leaf.shape[1:]), leaf.dtype), values
+            )
+            self._large = [leaf for leaf in jax.tree.leaves(self.tree) if leaf.base is not None]
+        put(self.tree, rows, values)
+        release(self._large)
+        self.done[rows] = True
+        return len(rows)
 
 
 def any_in_block(flag: jax.Array) -> jax.Array:
@@ -115,7 +117,7 @@ def any_in_block(flag: jax.Array) -> jax.Array:
     A loop on this condition runs its body for finished units too. In return its state is updated in
     place, where a loop on the unit's own flag would copy all of it at every step.
     """
-    return jax.lax.pmax(flag.astype(np.int32), _BLOCK_AXIS) > 0
+    return jax.lax.pmax(flag.astype(np.int32), BLOCK_AXIS) > 0
 
 
 def select(condition: jax.Array, when_true: Tree, when_false: Tree) -> Tree:
@@ -155,6 +157,11 @@ class _Rows:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self.source[self.rows])
 
+    def __reduce__(self) -> tuple:
+        """A worker is sent only the rows that it needs."""
+        needed, rows = np.unique(self.rows, return_inverse=True)
+        return _Rows, (self.source[needed], rows)
+
 
 def put(units: Tree, rows: Any, values: Tree) -> None:
     """Overwrite the given rows of every array."""
@@ -167,38 +174,6 @@ def _block_width(units: Tree, widest: int) -> int:
     size = max(int(np.prod(leaf.shape[1:])) for leaf in jax.tree.leaves(units))
     fitting = min(widest, _VALUES_PER_BLOCK // max(size, 1))
     return 1 << max(fitting.bit_length() - 1, 0)
-
-
-def _chunks(starts: range, chunk_size: int | None, workers: int) -> list[range]:
-    blocks = max(1, chunk_size // starts.step if chunk_size else min(4, len(starts) // (16 * workers)))
-    return [starts[first : first + blocks] for first in range(0, len(starts), blocks)]
-
-
-def compile_kernel(kernel: Callable[[Tree, Tree], Tree], block: Tree, shared: Tree) -> Callable[[Tree], Tree]:
-    """The kernel as a function of a block. Compiled here, since NumPyro cannot be traced by two threads."""
-    leaves, structure = jax.tree.flatten(shared)
-    is_array = [isinstance(leaf, np.ndarray | np.generic) for leaf in leaves]
-    constants = tuple(None if array else leaf for leaf, array in zip(leaves, is_array, strict=True))
-    with double_precision():
-        arrays = jax.device_put([leaf for leaf, array in zip(leaves, is_array, strict=True) if array])
-        inputs, layout = jax.tree.flatten((arrays, block))
-        shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs)
-        return functools.partial(_program(kernel, structure, constants, layout, shapes), arrays)
-
-
-@functools.lru_cache(maxsize=128)
-def _program(
-    kernel: Callable[[Tree, Tree], Tree], structure: Any, constants: tuple, layout: Any, shapes: tuple
-) -> Callable[..., Tree]:
-    def over_block(arrays: list[jax.Array], block: Tree) -> Tree:
-        remaining = iter(arrays)
-        shared = structure.unflatten([next(remaining) if leaf is None else leaf for leaf in constants])
-        if count_units(block) == 1:
-            # A unit on its own keeps its branches and its updates in place, which a batch turns into copies.
-            return jax.vmap(lambda: kernel(take(block, 0), shared), axis_name=_BLOCK_AXIS, axis_size=1)()
-        return jax.vmap(lambda unit: kernel(unit, shared), axis_name=_BLOCK_AXIS)(block)
-
-    return jax.jit(over_block).lower(*layout.unflatten(shapes)).compile(compiler_options())
 
 
 @contextmanager

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, stdtrit
 
+from countzoo.numerics.spill import by_pieces
 from countzoo.protocol import Arrays, Posterior
 from countzoo.results.table import LOG2, sampled_effect
 
@@ -11,10 +12,14 @@ def site_summaries(posterior: Posterior) -> tuple[Arrays, Arrays]:
     """Every site's mode and standard error, or its posterior mean and sd."""
     if mode := posterior.mode:
         return mode.values, {site: np.linalg.norm(root, axis=-1) for site, root in mode.roots.items()}
-    return (
-        {site: draws.mean(axis=(1, 2), dtype=float) for site, draws in posterior.draws.items()},
-        {site: draws.std(axis=(1, 2), dtype=float, ddof=1) for site, draws in posterior.draws.items()},
-    )
+
+    def moments(sites: Arrays) -> tuple[Arrays, Arrays]:
+        return (
+            {site: draws.mean(axis=(1, 2), dtype=float) for site, draws in sites.items()},
+            {site: draws.std(axis=(1, 2), dtype=float, ddof=1) for site, draws in sites.items()},
+        )
+
+    return by_pieces(moments, posterior.draws)
 
 
 def linear_contrast(posterior: Posterior, site: str, weights: np.ndarray, *, samples: int) -> Arrays:
@@ -32,6 +37,10 @@ def linear_contrast(posterior: Posterior, site: str, weights: np.ndarray, *, sam
 
 def sampled_contrast(draws: np.ndarray, weights: np.ndarray) -> Arrays:
     """`draws` is units x chains x draws x coefficients."""
+    return by_pieces(lambda piece: _contrast_columns(piece, weights), draws)
+
+
+def _contrast_columns(draws: np.ndarray, weights: np.ndarray) -> Arrays:
     effects = draws.reshape(len(draws), -1, draws.shape[-1]) @ weights.T.astype(draws.dtype)
     if len(weights) == 1:
         return signed_effect(effects[..., 0])

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from countzoo.errors import InputError
+from countzoo.errors import InputError, writing
 
 
 @contextmanager
@@ -16,16 +16,17 @@ def replacing(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     check_free(path, overwrite=overwrite)
-    path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
-    try:
-        yield partial
-        with partial.open("rb+") as written:
-            os.fsync(written.fileno())
-        check_free(path, overwrite=overwrite)  # Another run may have finished meanwhile.
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    with writing(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield partial
+            with partial.open("rb+") as written:
+                os.fsync(written.fileno())
+            check_free(path, overwrite=overwrite)  # Another run may have finished meanwhile.
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
 
 
 def check_free(path: Path, *, overwrite: bool) -> None:

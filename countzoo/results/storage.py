@@ -13,13 +13,14 @@ import zipfile
 import zlib
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from countzoo._version import __version__
 from countzoo.errors import InputError, reading
+from countzoo.numerics import spill
 from countzoo.results.files import replacing
 
 FORMAT_VERSION = 1
@@ -75,7 +76,7 @@ def _encode(value: Any, archive: zipfile.ZipFile) -> Any:
                 value = np.array(value.tolist())
             member = f"arrays/{len(archive.filelist)}.npy"
             with archive.open(member, "w", force_zip64=True) as stream:
-                np.save(stream, value.astype(str) if value.dtype == object else value, allow_pickle=False)
+                _write_array(stream, value.astype(str) if value.dtype == object else value)
             return {"array": member}
         case pd.DataFrame():
             columns = {str(name): column.to_numpy() for name, column in value.items()}
@@ -101,7 +102,7 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
                 while stream.read(2**20):
                     pass
             with archive.open(member) as stream:
-                return np.lib.format.read_array(stream, allow_pickle=False)
+                return _read_array(stream, archive.getinfo(member).file_size)
         case {"table": parts}:
             index, columns = _decode(parts, archive)
             return pd.DataFrame(columns, index)
@@ -114,3 +115,29 @@ def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
         case list():
             return [_decode(item, archive) for item in node]
     return node
+
+
+def _write_array(stream: IO[bytes], array: np.ndarray) -> None:
+    if array.nbytes < spill.LARGE:
+        np.save(stream, array, allow_pickle=False)
+        return
+    header = {
+        "descr": np.lib.format.dtype_to_descr(array.dtype),
+        "fortran_order": False,
+        "shape": array.shape,
+    }
+    np.lib.format.write_array_header_1_0(stream, header)
+    for piece in spill.pieces(array):
+        stream.write(piece.tobytes())
+
+
+def _read_array(stream: IO[bytes], size: int) -> np.ndarray:
+    if size >= spill.LARGE and np.lib.format.read_magic(stream) == (1, 0):
+        shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
+        if not fortran_order and not dtype.hasobject and math.prod(shape) * dtype.itemsize <= size:
+            array = spill.allocate(shape, dtype)
+            for piece in spill.pieces(array):
+                piece[:] = np.frombuffer(stream.read(piece.nbytes), dtype).reshape(piece.shape)
+            return array
+    stream.seek(0)
+    return np.lib.format.read_array(stream, allow_pickle=False)

@@ -4,10 +4,9 @@ import numpy as np
 
 from countzoo.models.nb_glm.priors import EffectPrior
 from countzoo.numerics.mixtures import component_probabilities, fit_weights, normal_log_likelihoods
+from countzoo.numerics.spill import by_pieces
 from countzoo.protocol import Arrays
 from countzoo.results.table import sampled_effect
-
-_DRAWS_AT_ONCE = 2**18
 
 
 def posterior_summary(
@@ -15,10 +14,7 @@ def posterior_summary(
 ) -> Arrays:
     """`draws` is genes x chains x draws x coefficients. With a margin, the null is an effect within it."""
     touched = prior.touched_by(contrast)
-    step = max(1, _DRAWS_AT_ONCE // draws[0, ..., 0].size)
-    batches = (draws[first : first + step] for first in range(0, len(draws), step))
-    parts = [_summarise(batch, prior, touched, contrast, margin) for batch in batches]
-    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    columns = by_pieces(lambda batch: _summarise(batch, prior, touched, contrast, margin), draws)
     null, mean, covariance = (columns.pop(name) for name in ("null", "mean", "covariance"))
 
     # A factor can matter while two of its levels are alike. How often is learnt from the other genes.

@@ -34,6 +34,7 @@ from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit
 from countzoo.models.nb_glm.reweighting import LEAST_ESS, resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
 from countzoo.models.nb_glm.unwanted import unwanted_factors
+from countzoo.numerics.spill import by_pieces
 from countzoo.protocol import (
     NOT_CONVERGED,
     OK,
@@ -121,7 +122,9 @@ class NBGLM(Options, Model[State]):
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         margin, dispersion = math.log(self.min_fold_change), state.dispersions.shared
         if "dispersion" in posterior.draws:
-            dispersion = posterior.draws["dispersion"].mean(axis=(1, 2), dtype=float)
+            dispersion = by_pieces(
+                lambda draws: draws.mean(axis=(1, 2), dtype=float), posterior.draws["dispersion"]
+            )
         descriptions = {"log2_cpm": state.abundance, "dispersion": dispersion}
         if self.outliers == "downweight":
             descriptions["min_weight"] = state.genes.units()["weights"].min(axis=1)

@@ -1,0 +1,155 @@
+"""The finished blocks of long `map_units` calls, kept on disk for a run that is resumed.
+
+A resumed run starts from the beginning and makes the same calls. Each finds its blocks by its number and a
+checksum of all its inputs, so a call whose inputs differ in the least finds none, and is computed.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import itertools
+import json
+import os
+import sys
+import time
+import uuid
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from countzoo.errors import warn
+from countzoo.numerics.programs import Tree
+from countzoo.numerics.workers import Finished
+
+_SECONDS = 10.0
+_WORTH_KEEPING = 2e7
+"""Bytes per second of work. Results that come faster are cheaper to make again."""
+_MOST_PENDING = 2**26
+
+
+class Checkpoint:
+    def __init__(self, folder: Path) -> None:
+        self.folder, self.writable, self.calls = folder, True, itertools.count()
+        self.seconds = float(os.environ.get("COUNTZOO_CHECKPOINT_SECONDS") or _SECONDS)
+
+
+_active: ContextVar[Checkpoint | None] = ContextVar("checkpoint", default=None)
+
+
+@contextmanager
+def checkpointing(folder: Path) -> Iterator[None]:
+    token = _active.set(Checkpoint(folder))
+    try:
+        yield
+    finally:
+        _active.reset(token)
+
+
+class Journal:
+    """One call's saved blocks. Outside `checkpointing` it keeps nothing."""
+
+    def __init__(self, inputs: Tree, *, wanted: bool) -> None:
+        self._checkpoint = _active.get() if wanted else None
+        self._number = next(self._checkpoint.calls) if self._checkpoint else 0
+        self._inputs, self._since, self._size = inputs, time.monotonic(), 0
+        self._pending: list[Finished] = []
+
+    def saved(self) -> Iterator[Finished]:
+        if self._checkpoint and any(self._checkpoint.folder.glob(f"{self._number}-*.npz")):
+            for path in sorted(self._checkpoint.folder.glob(f"{self._name}-*.npz")):
+                try:
+                    with np.load(path, allow_pickle=False) as arrays:
+                        finished = arrays["rows"], _rebuilt(json.loads(str(arrays["layout"])), arrays)
+                except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                    continue  # A damaged part is computed again.
+                yield finished
+        self._since = time.monotonic()
+
+    def add(self, finished: Finished) -> None:
+        if self._checkpoint and self._checkpoint.writable:
+            self._pending.append(finished)
+            self._size += sum(leaf.nbytes for leaf in jax.tree.leaves(finished))
+            if time.monotonic() - self._since >= self._checkpoint.seconds or self._size > _MOST_PENDING:
+                self.flush()
+
+    def flush(self) -> None:
+        """Save what is pending, if it took long enough to be worth that."""
+        checkpoint, work = self._checkpoint, time.monotonic() - self._since
+        if (
+            checkpoint
+            and self._pending
+            and (not checkpoint.seconds or work >= max(checkpoint.seconds / 10, self._size / _WORTH_KEEPING))
+        ):
+            rows, results = jax.tree.map(lambda *parts: np.concatenate(parts), *self._pending)
+            arrays = {"rows": rows}
+            arrays["layout"] = np.array(json.dumps(_layout(results, arrays)))
+            partial = checkpoint.folder / f"{uuid.uuid4().hex}.partial"
+            try:
+                with partial.open("wb") as stream:
+                    np.savez(stream, allow_pickle=False, **arrays)
+                partial.replace(checkpoint.folder / f"{self._name}-{partial.stem}.npz")
+            except OSError as error:
+                partial.unlink(missing_ok=True)
+                checkpoint.writable = False
+                warn(f"Progress can no longer be saved in {checkpoint.folder}: {error.strerror}.")
+        self._pending, self._size, self._since = [], 0, time.monotonic()
+
+    @functools.cached_property
+    def _name(self) -> str:
+        digest = hashlib.sha256()
+        for part in _contents(self._inputs):
+            digest.update(part)
+        return f"{self._number}-{digest.hexdigest()[:24]}"
+
+
+def _contents(tree: Tree) -> Iterator[Any]:
+    """Bytes that tell inputs apart. Code counts by its name; the run's record holds its version."""
+    for leaf in jax.tree.leaves(tree):
+        if isinstance(leaf, np.ndarray | np.generic):
+            yield f"{leaf.dtype}{leaf.shape}".encode()
+            yield np.ascontiguousarray(leaf).data
+        elif dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):
+            yield from _contents(vars(leaf))
+        else:
+            plain = isinstance(leaf, str | int | float)
+            yield repr(leaf if plain else getattr(leaf, "__qualname__", type(leaf).__qualname__)).encode()
+
+
+def _layout(node: Tree, arrays: dict[str, np.ndarray]) -> Any:
+    """The tree as JSON, with its arrays put into `arrays`."""
+    if isinstance(node, np.ndarray):
+        arrays[name := str(len(arrays))] = node
+        return name
+    if isinstance(node, dict):
+        return ["dict", {key: _layout(item, arrays) for key, item in node.items()}]
+    if node is None:
+        return None
+    kind = type(node)
+    items = node if isinstance(node, tuple | list) else vars(node).values()
+    return [f"{kind.__module__}:{kind.__qualname__}", [_layout(item, arrays) for item in items]]
+
+
+def _rebuilt(layout: Any, arrays: Any) -> Tree:
+    match layout:
+        case str():
+            return arrays[layout]
+        case ["dict", items]:
+            return {key: _rebuilt(item, arrays) for key, item in items.items()}
+        case ["builtins:tuple" | "builtins:list" as kind, items]:
+            return (tuple if kind.endswith("tuple") else list)(_rebuilt(item, arrays) for item in items)
+        case [str(kind), items]:
+            module, name = kind.split(":")
+            # Only our own records, and only those already loaded: a file must not be able to run code.
+            record = vars(sys.modules[module])[name] if module.startswith("countzoo.") else None
+            if not isinstance(record, type) or not (
+                hasattr(record, "_fields") or dataclasses.is_dataclass(record)
+            ):
+                raise ValueError(kind)
+            return record(*(_rebuilt(item, arrays) for item in items))
+    return None

@@ -136,8 +136,9 @@ def _cautions(fits: Mapping[str, Fit], calls: pd.DataFrame) -> list[str]:
         modes = [name for name in group if not fits[name].backend.bayesian]
         if 0 < len(modes) < len(group):
             cautions.append(
-                f"{listed(modes)} gives a mode and {listed(name for name in group if name not in modes)} a "
-                "posterior, for which a model may add priors. A difference between them need not be an error."
+                f"Modes ({listed(modes)}) are compared with posteriors "
+                f"({listed(name for name in group if name not in modes)}), for which a model may add priors. "
+                "A difference between them need not be an error."
             )
     testing = [name for name, fit in fits.items() if has_values(fit._results, "fdr")]
     compared = set(zip(calls["first"], calls["second"], strict=True))

@@ -137,7 +137,8 @@ def _verdict(
         return "the fit" if len(flags) == 1 else f"{flags.sum():,} of {len(flags):,} units"
 
     if unsound.sum() > _TOLERATED_SHARE * len(unsound):
-        return "bad", f"Do not rely on this fit: {share(unsound)} did not converge."
+        unmixed = f" or had an R-hat above {_UNMIXED_R_HAT}" if fit.backend.exact else ""
+        return "bad", f"Do not rely on this fit: {share(unsound)} did not converge{unmixed}."
     if not statuses.index.isin(USABLE).any():
         return "bad", "Do not rely on this fit: no row has an estimate."
     reasons = []

@@ -67,15 +67,15 @@ def rank(fits: Mapping[str, Fit], features: Iterable[str] | None = None) -> Rank
 
 
 def _common_features(views: Mapping[str, Features], chosen: Iterable[str] | None) -> tuple[np.ndarray, int]:
-    """Those that all fits have, and how many any has."""
+    """Those that all fits have, and how many were chosen or any has."""
     names = [view.problem.names for view in views.values()]
     if chosen is not None:
         chosen = [chosen] if isinstance(chosen, str) else list(dict.fromkeys(chosen))
-        names = [each[feature_rows(each, chosen)] for each in names]
+        names = [each[np.isin(each, chosen)] for each in names]
     counts = pd.Series(np.concatenate(names)).value_counts(sort=False)
     if not (counts == len(names)).any():
         raise InputError(f"The fits {listed(views)} have no feature in common, so they cannot be ranked.")
-    return counts.index[counts == len(names)].to_numpy(str), len(counts)
+    return counts.index[counts == len(names)].to_numpy(str), len(counts if chosen is None else chosen)
 
 
 def _observed(fit: Fit, view: Features, common: np.ndarray) -> pd.DataFrame:

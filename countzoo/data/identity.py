@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from countzoo.data.blocks import blocks
+
 _PROBE_COLUMNS = ("target", "negative", "module")
 
 
@@ -16,9 +18,12 @@ def data_checksums(data: AnnData, options: Iterable[object] = ()) -> dict[str, s
     samples and features; and of that `order`."""
     # A weighted sum per sample needs no sorted copy of the matrix, and with small whole weights it is exact.
     weights = pd.util.hash_array(data.var_names.to_numpy(object)) % (2**16 - 1) + 1.0
-    sums = pd.DataFrame({"sum": np.asarray(data.X @ weights)}, data.obs_names)
+    totals = np.zeros(data.n_obs)
+    for block in blocks(data):
+        np.add.at(totals, block.samples, block.values * weights[block.features])
+    sums = pd.DataFrame({"sum": totals}, data.obs_names)
     text = " ".join(str(value) for value in options if isinstance(value, str | list | dict))
-    named = [bool(re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text)) for name in data.obs]
+    named = [bool(re.search(rf"(?<!\w){re.escape(str(name))}(?!\w)", text, re.I)) for name in data.obs]
     sheets = data.obs.loc[:, named], data.var.loc[:, data.var.columns.isin(_PROBE_COLUMNS)]
     return {
         "counts": _digest([np.sort(_row_hashes(sums))]),

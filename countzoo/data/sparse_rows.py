@@ -1,14 +1,21 @@
 """Rows of a sparse matrix that become dense only when they are computed with."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
+
+from countzoo.data.blocks import Block
 
 
 @dataclass(frozen=True)
 class SparseRows:
-    """Chosen `rows`, in any order and with repeats, of a matrix in compressed-row form."""
+    """Chosen `rows`, in any order and with repeats, of a matrix in compressed-row form.
+
+    Values that share a place add up.
+    """
 
     starts: np.ndarray
     columns: np.ndarray
@@ -19,8 +26,40 @@ class SparseRows:
     @classmethod
     def of(cls, matrix: Any) -> "SparseRows":
         """From a SciPy CSR matrix."""
-        matrix.sum_duplicates()
         return cls(matrix.indptr, matrix.indices, matrix.data, matrix.shape[1], np.arange(matrix.shape[0]))
+
+    @classmethod
+    def by_feature(cls, walk: Callable[[], Iterable[Block]], samples: int, features: int) -> "SparseRows":
+        """Features x samples. A first walk finds the size, so that the second fills it in without a copy."""
+        lengths, kind = np.zeros(features, np.int64), np.dtype(np.uint8)
+        for block in walk():
+            lengths += np.bincount(block.features, minlength=features)
+            kind = np.promote_types(kind, _narrowest_type(block.values))
+        starts = np.append(0, lengths.cumsum())
+        columns, values, ends = np.empty(starts[-1], np.int32), np.empty(starts[-1], kind), starts[:-1].copy()
+        for block in walk():
+            # NumPy sorts narrow integers in linear time.
+            order = np.argsort(block.features.astype(np.min_scalar_type(features)), kind="stable")
+            added = np.bincount(block.features, minlength=features)
+            ends += added
+            places = (ends - added.cumsum()).repeat(added) + np.arange(len(order))
+            columns[places], values[places] = block.samples[order], block.values[order]
+        return cls(starts, columns, values, samples, np.arange(features))
+
+    def part(self, start: int, stop: int) -> "SparseRows":
+        """A run of the matrix's rows, as a matrix of its own that shares the memory."""
+        entries, starts = slice(self.starts[start], self.starts[stop]), self.starts[start : stop + 1]
+        return SparseRows(
+            starts - starts[0],
+            self.columns[entries],
+            self.values[entries],
+            self.width,
+            np.arange(stop - start),
+        )
+
+    def to_scipy(self) -> sparse.csr_array:
+        shape = len(self.starts) - 1, self.width
+        return sparse.csr_array((self.values.astype(float), self.columns, self.starts), shape)[self.rows]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -36,5 +75,29 @@ class SparseRows:
         dense = np.zeros(self.shape, dtype or float)
         for place, row in enumerate(self.rows):
             entries = slice(self.starts[row], self.starts[row + 1])
-            dense[place, self.columns[entries]] = self.values[entries]
+            dense[place] = np.bincount(self.columns[entries], self.values[entries], self.width)
         return dense
+
+    def __reduce__(self) -> tuple:
+        """A cluster's worker is sent only the rows that it needs."""
+        needed, rows = np.unique(self.rows, return_inverse=True)
+        entries = [slice(self.starts[row], self.starts[row + 1]) for row in needed]
+        columns, values = (
+            np.concatenate([each[:0], *(each[part] for part in entries)])
+            for each in (self.columns, self.values)
+        )
+        return SparseRows, (
+            np.append(0, np.diff(self.starts)[needed].cumsum()),
+            columns,
+            values,
+            self.width,
+            rows,
+        )
+
+
+def _narrowest_type(values: np.ndarray) -> np.dtype:
+    """That holds them exactly. Counts of single cells mostly take one byte or two."""
+    whole = values.dtype.kind != "f" or (values == np.floor(values)).all()
+    if whole and values.min(initial=0) >= 0 and (largest := int(values.max(initial=0))) < 2**32:
+        return np.min_scalar_type(largest)
+    return np.dtype(float)

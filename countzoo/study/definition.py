@@ -21,6 +21,7 @@ from countzoo.config import (
     read_sections,
 )
 from countzoo.data.contrasts import find_level
+from countzoo.data.counts import unknown_column
 from countzoo.data.random_terms import outline
 from countzoo.errors import InputError, listed, located, unknown, warn
 from countzoo.inference import BACKENDS
@@ -214,7 +215,7 @@ def _require_names(config: Config, data: AnnData) -> None:
     columns = outline(design).columns() if design else []
     for name in columns:
         if name not in [*data.obs, data.obs.index.name]:
-            raise unknown("sample column", name, data.obs.columns)
+            raise unknown_column(data.obs, name)
     match contrast:
         case [str(factor), tested, reference] if factor in data.obs:
             if design and factor not in columns:
@@ -222,4 +223,4 @@ def _require_names(config: Config, data: AnnData) -> None:
             for level in (tested, reference):
                 find_level(factor, level, list(data.obs[factor].dropna().astype(str).unique()))
         case [str(factor), str(), str()] if factor != data.obs.index.name:
-            raise unknown("sample column in the contrast", factor, data.obs.columns)
+            raise unknown_column(data.obs, factor, "sample column in the contrast")

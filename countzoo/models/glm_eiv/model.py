@@ -10,7 +10,7 @@ import pandas as pd
 from anndata import AnnData
 from pydantic import Field, PositiveFloat, model_validator
 
-from countzoo.data.counts import check_counts
+from countzoo.data.counts import check_layout
 from countzoo.data.design import Design
 from countzoo.data.formula import build_design
 from countzoo.errors import InputError
@@ -104,7 +104,7 @@ class GLMEIV(Model[State]):
         return "gaussian" not in (self.gene_family, self.guide_family)
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
-        check_counts(data, any_numbers=not self.needs_counts)
+        check_layout(data)
         design = build_design(self.design, data.obs)
         if not design.has_intercept:
             raise InputError(

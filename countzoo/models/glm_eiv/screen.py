@@ -1,16 +1,15 @@
 """A screen's tables and matrix, checked and reduced to the genes and targets that its pairs name."""
 
-import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 from scipy import sparse
 
-from countzoo.data.counts import check_counts
+from countzoo.data.blocks import Block, selected
+from countzoo.data.counts import checked_blocks
 from countzoo.data.sparse_rows import SparseRows
 from countzoo.data.tables import TableSource, describe, read_table
 from countzoo.errors import InputError, listed, unknown
@@ -40,7 +39,7 @@ class Screen:
 
 
 def read_screen(data: AnnData, guides: TableSource, pairs: TableSource, *, counts: Sequence[bool]) -> Screen:
-    """`counts` says whether the genes and the guides must be counts."""
+    """Only the pairs' columns are loaded. `counts` says whether genes and guides must be counts."""
     guide_table, guide_source = _table(guides, "the guides table", ["grna", "target"])
     pair_table, pair_source = _table(pairs, "the pairs table", ["gene", "target"])
 
@@ -69,18 +68,26 @@ def read_screen(data: AnnData, guides: TableSource, pairs: TableSource, *, count
         )
 
     gene_rows, genes = pd.factorize(gene_columns)
-    if not all(counts):  # Otherwise the whole matrix has been checked.
-        for columns in itertools.compress((genes, np.unique(guide_columns)), counts):
-            check_counts(data[:, columns])
+    guide_rows, distinct_guides = pd.factorize(guide_columns)
+    wanted = np.append(genes, distinct_guides)
+    any_numbers = np.full(data.n_vars, not all(counts))
+    any_numbers[genes], any_numbers[distinct_guides] = np.logical_not(counts)
+
+    def walk() -> Iterator[Block]:
+        checked = checked_blocks(data, any_numbers=any_numbers if any_numbers.any() else False)
+        return selected(checked, data.shape, features=wanted)
+
+    rows = SparseRows.by_feature(walk, data.n_obs, len(wanted))
+    members = sparse.csr_array((np.ones(len(used)), (targets.get_indexer(used["target"]), guide_rows)))
     return Screen(
         pair_table[["gene", "target", *(name for name in _CARRIED if name in pair_table)]],
-        _sums(data.X, np.arange(len(genes)), genes)[gene_rows],
-        _sums(data.X, targets.get_indexer(used["target"]), guide_columns)[target_rows],
+        rows.part(0, len(genes))[gene_rows],
+        SparseRows.of(members @ rows.part(len(genes), len(wanted)).to_scipy())[target_rows],
     )
 
 
 def _table(source: TableSource, role: str, keys: list[str]) -> tuple[pd.DataFrame, str]:
-    table, name = read_table(source).reset_index(drop=True), describe(source, role)
+    table, name = read_table(source, names=keys).reset_index(drop=True), describe(source, role)
     for key in keys:
         if key not in table:
             raise unknown(f"column of {name}, which needs {listed(keys)}", key, table.columns)
@@ -110,9 +117,3 @@ def _locate(ids: pd.Series, data: AnnData) -> np.ndarray:
         by_name = names[~names.index.duplicated(keep=False)].reindex(ids, fill_value=-1)
         found = np.where(found < 0, by_name, found)
     return found
-
-
-def _sums(matrix: Any, groups: np.ndarray, columns: np.ndarray) -> SparseRows:
-    """Groups x cells: for each group, the sum of the matrix's columns that belong to it."""
-    members = sparse.csr_array((np.ones(len(groups)), (groups, np.arange(len(groups)))))
-    return SparseRows.of(members @ sparse.csr_array(matrix[:, columns].T))

@@ -17,12 +17,17 @@ _MOST_ITERATIONS = 40
 _SETTLED = 1e-3
 
 
-def glm_pca(matrix: Any, condition: np.ndarray, number: int) -> np.ndarray:
-    """Genes x `number` loadings, from cells x genes. Of many cells, evenly spaced ones serve."""
-    matrix = sparse.csr_array(matrix, dtype=np.float32)
+def serving_cells(condition: np.ndarray, has_reads: np.ndarray) -> np.ndarray:
+    """Of many cells, evenly spaced ones serve."""
     cells = np.argsort(condition, kind="stable")
-    cells = cells[matrix.sum(axis=1)[cells] > 0]
-    cells = cells[:: -(-len(cells) // _MOST_CELLS)]
+    cells = cells[has_reads[cells]]
+    return cells[:: -(-len(cells) // _MOST_CELLS)]
+
+
+def glm_pca(matrix: Any, condition: np.ndarray, number: int) -> np.ndarray:
+    """Genes x `number` loadings, from cells x genes."""
+    matrix = sparse.csr_array(matrix, dtype=np.float32)
+    cells = serving_cells(condition, matrix.sum(axis=1) > 0)
     matrix, condition = matrix[cells].T.tocsr(), np.unique(condition[cells], return_inverse=True)[1]
     if min(len(cells) - condition.max() - 1, matrix.shape[0]) < 5 * number:
         raise InputError(

@@ -6,12 +6,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.data.counts import check_counts, positive_column
+from countzoo.data.blocks import blocks, selected
+from countzoo.data.counts import check_layout, positive_column, summed_counts, unknown_column
+from countzoo.data.numbers import read_numbers
 from countzoo.data.size_factors import log_offsets
-from countzoo.data.tables import describe, read_numbers, read_table
+from countzoo.data.sparse_rows import SparseRows
+from countzoo.data.tables import describe, read_table
 from countzoo.errors import InputError, listed, unknown
 from countzoo.models.mash.conditions import Layout, lay_out
-from countzoo.models.mash.glm_pca import glm_pca
+from countzoo.models.mash.glm_pca import glm_pca, serving_cells
 from countzoo.models.mash.options import Options
 from countzoo.models.nb_glm.library import enough_reads
 
@@ -26,10 +29,10 @@ class Inputs(NamedTuple):
 
 
 def read_inputs(options: Options, data: AnnData) -> Inputs:
-    check_counts(data)
+    check_layout(data)
     layout, summing = lay_out(data, options.condition, options.replicate, options.subgroup)
-    summed = summing @ data.X
-    summed = (summed.toarray() if hasattr(summed, "toarray") else summed).T.astype(float)
+    sample = summing.tocsc().indices
+    summed = summed_counts(data, sample).T
     measured = _measured(options, data.var_names, layout)
     tested = enough_reads(summed * measured, options.min_total)
 
@@ -37,7 +40,7 @@ def read_inputs(options: Options, data: AnnData) -> Inputs:
     if options.size_factors in data.obs:
         sheet[options.size_factors] = summing @ positive_column(data.obs, options.size_factors)
     elif options.size_factors not in (methods := ("tmm", "median_of_ratios", "total")):
-        raise unknown("size_factors", options.size_factors, [*methods, *data.obs.columns])
+        raise unknown_column(data.obs, options.size_factors, "size_factors", methods)
     complete = tested & measured.all(axis=1)
     if not complete.any():
         raise InputError(
@@ -47,7 +50,7 @@ def read_inputs(options: Options, data: AnnData) -> Inputs:
     log_size = log_offsets(options.size_factors, summed[complete], sheet, data.var_names[complete])
     log_size = np.where(measured[tested], log_size - log_size.min(), -np.inf)
     counts = layout.spread((summed * measured)[tested], 0.0)
-    condition = summing.T @ layout.condition
+    condition = layout.condition[sample]
     return Inputs(
         layout, tested, counts, layout.spread(log_size, -np.inf), _loadings(options, data, tested, condition)
     )
@@ -57,7 +60,8 @@ def _measured(options: Options, features: pd.Index, layout: Layout) -> np.ndarra
     """Genes x summed samples."""
     measured = np.ones((len(features), len(layout.conditions)), bool)
     if options.missing is not None:
-        table, name, places = read_table(options.missing), describe(options.missing, "the missing table"), []
+        table = read_table(options.missing, names=("feature", "condition"))
+        name, places = describe(options.missing, "the missing table"), []
         for column, labels in (("feature", features), ("condition", pd.Index(layout.conditions))):
             if column not in table:
                 raise unknown(
@@ -74,7 +78,7 @@ def _loadings(options: Options, data: AnnData, tested: np.ndarray, condition: np
     if options.unwanted_loadings is None:
         if not options.unwanted_factors:
             return np.zeros((tested.sum(), 0))
-        return glm_pca(data.X[:, tested], condition, options.unwanted_factors)
+        return _estimated_loadings(data, tested, condition, options.unwanted_factors)
     if options.unwanted_factors:
         raise InputError("Give unwanted_factors, to estimate loadings, or unwanted_loadings; not both.")
     name = describe(options.unwanted_loadings, "the loadings")
@@ -84,3 +88,15 @@ def _loadings(options: Options, data: AnnData, tested: np.ndarray, condition: np
             f"There is no row in {name} for the genes {listed(absent)}. Add them, with zeros if need be."
         )
     return table.loc[data.var_names[tested]].to_numpy(float)
+
+
+def _estimated_loadings(data: AnnData, tested: np.ndarray, condition: np.ndarray, number: int) -> np.ndarray:
+    """Only the cells that serve are loaded."""
+    has_reads = np.zeros(data.n_obs, bool)
+    for block in selected(blocks(data), data.shape, features=tested):
+        has_reads[block.samples] = True
+    cells = serving_cells(condition, has_reads)
+    genes = SparseRows.by_feature(
+        lambda: selected(blocks(data), data.shape, cells, tested), len(cells), tested.sum()
+    )
+    return glm_pca(genes.to_scipy().T, condition[cells], number)

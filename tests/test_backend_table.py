@@ -71,7 +71,7 @@ def case(name):
     model, data = config.model, cz.read(config.data.counts, config.data.samples, config.data.features)
     changes = {}
     if name == "poisson_mash":
-        changes = {"learnt_patterns": 0, "grid": [0.25, 1.0], "genes": list(data.var_names[:16])}
+        changes = {"learnt_patterns": 2, "grid": [0.25, 1.0], "genes": list(data.var_names[:16])}
     elif name == "glm_eiv":
         changes = {"pairs": pd.read_csv(model.pairs)[:4]}
     elif name.startswith("threshold_"):
@@ -143,10 +143,7 @@ def test_a_backend_gives_the_answers_of_the_default(name, backend):
     if "fdr" in theirs:
         assert (theirs["fdr"] < 0.005).any()
         assert (ours["fdr"][theirs["fdr"] < 0.005] < 0.1).all()
-        confirmed = (theirs["fdr"][ours["fdr"] < 0.005] < 0.1).all()
-        if not confirmed and name == "nb_mixed" and backend in ("svi", "pyro"):
-            pytest.xfail("with few groups, a normal guide's tails are too light and it calls too much")
-        assert confirmed
+        assert (theirs["fdr"][ours["fdr"] < 0.005] < 0.1).all()
 
 
 @pytest.mark.slow

@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from arviz_stats.base import array_stats
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from countzoo.errors import warn
 from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.laplace import starting_points
+from countzoo.numerics import psis
 from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.linalg import inverse_root, product, times
 from countzoo.numerics.noise import normal, substream
@@ -203,14 +203,8 @@ def _fit_guide(unit: Tree, shared: Tree) -> Tree:
 def diagnose(block: Tree) -> Tree:
     converged, draws, steps, log_ratios = block
     finite = np.isfinite(log_ratios).all(axis=1)
-    ranked = np.sort(np.where(finite[:, None], log_ratios, 0))
-    # ArviZ takes log-likelihoods, whose negatives are the log weights. Equal weights have no tail to fit.
-    varied = ranked[:, -1] - ranked[:, -10] > 1e-9
-    pareto_k = np.where(finite, 0, np.inf)
+    pareto_k = np.where(finite, psis.smoothed(log_ratios)[1], np.inf)
     with np.errstate(all="ignore"):
-        if varied.any():
-            fitted = array_stats.psislw(-log_ratios[varied])[1]
-            pareto_k[varied] = np.where(np.isnan(fitted), np.inf, fitted)
         elbo = log_ratios.mean(axis=1)
-    sound = finite & (np.median(ranked, axis=1) - elbo < _LARGEST_SKEW)
+    sound = finite & (np.median(np.where(finite[:, None], log_ratios, 0), axis=1) - elbo < _LARGEST_SKEW)
     return converged & sound, draws, {"elbo": elbo, "pareto_k": pareto_k, "steps": steps}

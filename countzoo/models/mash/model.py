@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.errors import InputError, unknown, warn
+from countzoo.errors import InputError, listed, unknown, warn
 from countzoo.models.mash import plots
 from countzoo.models.mash.climb import Fitted, climb
 from countzoo.models.mash.conditions import Layout, contrast_weights
@@ -155,6 +155,11 @@ class PoissonMash(Options, Model[State]):
             for index, name in enumerate(names)
         ]
         table = pd.concat(tables, ignore_index=True)
+        if len(ruled_out := np.asarray(names)[(estimates["se"] < 1e-12).all(axis=0)]):
+            warn(
+                f"The fitted prior gives no weight to any effect in {listed(ruled_out, 4)}, so all are "
+                "exactly 0 there. Either there are none, or the prior lacks their pattern."
+            )
         # The running mean of lfsr would also call doubtful rows, whose lfsr is too small to hold the level.
         return table.assign(fdr=table["lfsr"])
 

@@ -70,11 +70,14 @@ class MixedModel(Model[MixedState]):
         study, design, mode = state.study, state.study.design, posterior.mode
         per_gene = {self.abundance: self._abundance(state, posterior)}
         per_gene |= components.spread_columns(study.random, posterior)
-        tests = SmallSampleTests(state, mode) if mode and self.test == "satterthwaite" else None
+        tests = SmallSampleTests.at_mode(state, mode) if mode and self.test == "satterthwaite" else None
+        guide = SmallSampleTests.of_guide(state, posterior.draws) if posterior.approximate else None
 
         def estimates(contrast: np.ndarray) -> Arrays:
             if tests:
                 columns = tests.test(contrast)
+            elif guide:
+                columns = guide.as_posterior(contrast)
             elif mode:
                 columns = wald_test(
                     mode.values["coef"] @ contrast.T, contrast @ mode.roots["coef"], _LARGE_SAMPLE_DF

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.data.counts import dense_counts
-from countzoo.data.size_factors import log_offsets
+from countzoo.data.size_factors import gene_offsets
 from countzoo.models.methods import GEODIFF, library_sentence
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.simulate import simulate
@@ -25,6 +25,7 @@ class NBMixed(MixedModel[State]):
     state_type: ClassVar[type] = State
     fixed_model: ClassVar[str] = "nb_glm"
     abundance: ClassVar[str] = "log2_cpm"
+    uses_lengths: ClassVar[bool] = True
 
     size_factors: SizeFactors = "tmm"
     min_total: MinTotal = 10
@@ -43,7 +44,7 @@ class NBMixed(MixedModel[State]):
             precision=self._weak_precision(design, bayesian=bayesian),
             data={
                 "counts": counts,
-                "log_size": log_offsets(self.size_factors, counts, data.obs, data.var_names[tested]),
+                "log_size": gene_offsets(self.size_factors, counts, data, tested),
             },
             empty=empty_samples(counts, design.matrix),
         )

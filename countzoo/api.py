@@ -12,6 +12,7 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.data.identity import data_checksums
+from countzoo.data.lengths import LENGTH_LAYER
 from countzoo.errors import InputError, listed, recorded_warnings, unknown, warn
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
@@ -53,6 +54,11 @@ def fit(
         return outcome
 
     with recorded_warnings() as warnings, _executing(method, progress):
+        if LENGTH_LAYER in data.layers and not model.uses_lengths:
+            warn(
+                f"The model {model.name} ignores the genes' effective lengths, so a switch between isoforms "
+                "of different lengths can pass for a change in expression."
+            )
         state = timed("prepare", lambda: model.prepare(data, bayesian=method.bayesian))
         posterior = timed("fit", lambda: method.fit(model.problem(state)))
         results = timed("summarise", lambda: model.summarise(state, posterior))

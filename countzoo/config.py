@@ -1,6 +1,5 @@
 """A TOML config and the command line's changes to it, as checked settings."""
 
-import json
 import os
 import re
 import tomllib
@@ -16,6 +15,8 @@ from pydantic import Field, create_model
 
 from countzoo.api import choose_backend
 from countzoo.data.read import read
+from countzoo.data.sample_files import Strand
+from countzoo.data.text import decoded_text
 from countzoo.errors import InputError, listed, located, reading, unknown, warn
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
@@ -36,9 +37,10 @@ class Data(Settings):
 
     name: ClassVar[str] = "data"
 
-    counts: Path = Field(examples=["counts.tsv"])
-    """A table with features in rows and samples in columns, an .h5ad file, a Cell Ranger folder, or a folder
-    of GeoMx DCC files."""
+    counts: Path | list[Path] = Field(examples=["counts.tsv"])
+    """A table with features in rows and samples in columns, an .h5ad file or Zarr store, a Cell Ranger
+    folder or .h5 file, a folder or list of HTSeq, STAR, Salmon or kallisto files, or a folder of GeoMx DCC
+    files."""
     samples: Path | None = Field(None, examples=["samples.csv"])
     """A table whose first column holds the sample ids, in any order."""
     features: Path | list[Path] | None = Field(None, examples=["features.csv"])
@@ -46,9 +48,27 @@ class Data(Settings):
     folder."""
     layer: str | None = Field(None, examples=["counts"])
     """The layer of an .h5ad file that holds the raw counts, if X does not."""
+    pseudobulk: str | list[str] | None = Field(None, examples=[["donor", "condition"]])
+    """Sample columns by which cells are summed into samples before the fit."""
+    strand: Strand | None = Field(None, examples=["reverse"])
+    """Which of STAR's counts to take: "unstranded", "forward" or "reverse"."""
+    transcripts: Path | None = Field(None, examples=["tx2gene.tsv"])
+    """For Salmon and kallisto, a table of transcript ids and then their genes' ids."""
+    length_offsets: bool = True
+    """Whether their effective lengths enter the offsets. Set it to false for 3' tag libraries."""
 
     def load(self, *, needs_counts: bool) -> AnnData:
-        return read(self.counts, self.samples, self.features, layer=self.layer, any_numbers=not needs_counts)
+        return read(
+            self.counts,
+            self.samples,
+            self.features,
+            layer=self.layer,
+            pseudobulk=self.pseudobulk,
+            strand=self.strand,
+            transcripts=self.transcripts,
+            length_offsets=self.length_offsets,
+            any_numbers=not needs_counts,
+        )
 
 
 @dataclass(frozen=True)
@@ -153,13 +173,9 @@ def data_section(model: type[Model]) -> type[Data]:
 
 
 def read_sections(path: Path, names: tuple[str, ...]) -> dict[str, dict[str, Any]]:
-    with reading(path):
-        raw = path.read_bytes()
+    text = decoded_text(path)
     try:
-        text = raw.decode(json.detect_encoding(raw))  # It knows the byte-order marks of Windows editors.
         document = tomllib.loads(text)
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it as UTF-8.") from None
     except tomllib.TOMLDecodeError as error:
         raise InputError(f"{path} is not valid TOML: {error}.{_syntax_hint(text, error)}") from None
     for name, values in document.items():

@@ -190,6 +190,8 @@ class Model(Settings, Generic[State]):
     """Options that only `summarise` reads, so that `Fit.results` can change them."""
     data_options: ClassVar[tuple[str, ...]] = ()
     """Options that are input tables. A config gives them under [data], as paths."""
+    uses_lengths: ClassVar[bool] = False
+    """Whether its offsets include the effective lengths that come with estimated counts."""
     python_only: ClassVar[bool] = False
     """Whether it has options that a config cannot express."""
 

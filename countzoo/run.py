@@ -11,6 +11,7 @@ from typing import Any
 
 from countzoo import api, resumption
 from countzoo.config import Config, read_config
+from countzoo.data.read import files_in
 from countzoo.errors import listed, reading, recorded_warnings
 from countzoo.output_folder import OutputFolder
 from countzoo.results.export import write_csv
@@ -138,11 +139,11 @@ def _write_fit(fit: Fit, folder: Path) -> None:
 
 
 def file_checksums(paths: Iterable[Path]) -> dict[str, dict[str, str]]:
-    """Of each file, and of each file in a folder. A pipe gets none, as it can be read only once."""
+    """Of each file, and of those in a folder that may be read. A pipe gets none, as it can be read only once."""
     checksums = {}
     for path in paths:
         with reading(path):
-            for file in filter(Path.is_file, sorted(path.iterdir()) if path.is_dir() else [path]):
+            for file in filter(Path.is_file, files_in(path) if path.is_dir() else [path]):
                 with file.open("rb") as stream:
                     digest = hashlib.file_digest(stream, "sha256")
                 checksums[str(file.absolute())] = {"sha256": digest.hexdigest()}

@@ -20,7 +20,7 @@ MINIMAL = '[data]\ncounts = "counts.tsv"\n[model]\nname = "nb_glm"\ndesign = "~ 
 @pytest.fixture
 def write(tmp_path):
     """Writes a config beside data files that are empty, so that reading one would fail."""
-    for name in ("counts.tsv", "samples.csv", "features.csv", "missing.csv", "offsets"):
+    for name in ("counts.tsv", "samples.csv", "features.csv", "missing.csv", "tx2gene.tsv", "offsets"):
         (tmp_path / name).touch()
 
     def write(text=MINIMAL, encoding="utf-8"):
@@ -35,9 +35,9 @@ def test_configs_saved_on_windows(write, encoding):
     assert read_config(write(MINIMAL.replace("\n", "\r\n"), encoding)).model.design == "~ état"
 
 
-def test_a_legacy_encoding_is_refused(write):
-    with pytest.raises(cz.InputError, match="Save it as UTF-8"):
-        read_config(write(encoding="cp1252"))
+def test_a_windows_code_page_is_announced(write):
+    with pytest.warns(cz.CountzooWarning, match="Windows-1252, which gives 'état'"):
+        assert read_config(write(encoding="cp1252")).model.design == "~ état"
 
 
 @pytest.mark.parametrize(

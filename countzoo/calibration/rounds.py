@@ -18,6 +18,7 @@ from countzoo.calibration.scores import score
 from countzoo.calibration.shuffles import LEFT_OUT, Shuffles, make_shuffles
 from countzoo.calibration.thinning import with_effects
 from countzoo.data.counts import check_counts, sample_column
+from countzoo.data.lengths import LENGTH_LAYER
 from countzoo.errors import CountzooWarning, InputError, listed, located, recorded_warnings
 from countzoo.protocol import Backend, Model
 from countzoo.results.fit import Fit
@@ -98,7 +99,8 @@ def data_sets(
         counts, truth = with_effects(
             data[used], side[used] == 1, settings.changed_share, settings.effect_sd, random
         )
-        yield AnnData(counts, obs=sheet[used].copy(), var=data.var.copy()), truth
+        lengths = {key: data.layers[key][used] for key in data.layers if key == LENGTH_LAYER}
+        yield AnnData(counts, obs=sheet[used].copy(), var=data.var.copy(), layers=lengths), truth
 
 
 def _method(name: str, candidate: object) -> tuple[Model, Backend]:

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass
 from pathlib import Path
 
-from countzoo.data.tables import read_text
+from countzoo.data.text import read_text
 from countzoo.errors import InputError
 
 _COUNT_LINE = re.compile(r"([^,\s]+)\s*,\s*(\d{1,15})", re.ASCII)

@@ -9,7 +9,8 @@ from typing import TypeAlias, TypeGuard
 import pandas as pd
 
 from countzoo.data.ids import as_ids, require_ids
-from countzoo.data.tables import files_of_type, read_text, stem_of_type
+from countzoo.data.tables import files_of_type, stem_of_type
+from countzoo.data.text import read_text
 from countzoo.errors import InputError, listed
 
 PanelSource: TypeAlias = str | PathLike[str] | Sequence[str | PathLike[str]]

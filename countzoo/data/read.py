@@ -1,69 +1,106 @@
 """Counts and their sheets, from files or memory, as one checked AnnData."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import pandas as pd
-from anndata import AnnData, read_h5ad
+from anndata import AnnData
 
-from countzoo.data.cell_ranger import read_cell_ranger
-from countzoo.data.counts import check_counts
+from countzoo.data.anndata_input import is_anndata, open_anndata
+from countzoo.data.cell_ranger import matrix_folder, read_cell_ranger, read_cell_ranger_h5
+from countzoo.data.count_table import read_count_table
+from countzoo.data.counts import check_counts, check_layout
 from countzoo.data.geomx_raw import read_dcc_folder
+from countzoo.data.lengths import LENGTH_LAYER
 from countzoo.data.multimodal import join_modalities, read_h5mu
+from countzoo.data.normalised import question_scale
 from countzoo.data.pkc import PanelSource, names_panels, read_panels
-from countzoo.data.sheets import matched_sheet
-from countzoo.data.tables import TableSource, describe, files_of_type, read_numbers
-from countzoo.errors import InputError, listed, reading, unknown, warn
-
-# Tallies of unassigned reads that HTSeq (with "__" in front since 0.6) and STAR put among the genes.
-_HTSEQ_ROWS = ("no_feature", "ambiguous", "too_low_aQual", "not_aligned", "alignment_not_unique")
-_STAR_ROWS = ("N_unmapped", "N_multimapping", "N_noFeature", "N_ambiguous")
-_SUMMARY_ROWS = [*_HTSEQ_ROWS, *(f"__{name}" for name in _HTSEQ_ROWS), *_STAR_ROWS, "Total", "TOTAL", "total"]
-# Columns that can hold whole numbers without being samples.
-_ANNOTATIONS = r"chr|start|end|strand|total|(gene|effective)?[_. ]?length|(gene|entrez)[_. ]?(id)?|id"
+from countzoo.data.pseudobulk import grouping_columns, sum_cells
+from countzoo.data.sample_files import Strand, find_sample_files, read_sample_files, require_used
+from countzoo.data.sheets import Sheet, read_sheet
+from countzoo.data.tables import TableSource, describe, files_of_type
+from countzoo.errors import InputError, unknown
 
 
 def read(
-    counts: TableSource | AnnData,
+    counts: TableSource | Sequence[str | PathLike[str]] | AnnData,
     samples: TableSource | None = None,
     features: TableSource | PanelSource | None = None,
     *,
     layer: str | None = None,
+    pseudobulk: str | Sequence[str] | None = None,
+    strand: Strand | None = None,
+    transcripts: TableSource | None = None,
+    length_offsets: bool = True,
     any_numbers: bool = False,
 ) -> AnnData:
     """Read and check counts, and attach their sheets by id.
 
     Args:
-        counts: A delimited file or DataFrame with features in rows, an .h5ad file or AnnData, an .h5mu
-            file or MuData, a Cell Ranger folder, or a folder of GeoMx DCC files. An object passed in is
-            never changed.
+        counts: A table (text, .xlsx, Parquet or DataFrame) with features in rows; an .h5ad file, Zarr
+            store or AnnData; an .h5mu file or MuData; a Cell Ranger folder or .h5 file; a folder or list
+            of HTSeq, STAR, Salmon or kallisto files; or a folder of GeoMx DCC files. An object passed in
+            is never changed.
         samples: A file or DataFrame whose first column (or index) holds the sample ids.
         features: The same for features; or GeoMx PKC files, as one, a list or a folder.
         layer: The AnnData layer that holds the raw counts, if X does not.
+        pseudobulk: Sample columns by which cells are summed, such as `["donor", "condition"]`.
+        strand: Which of STAR's counts to take: "unstranded", "forward" or "reverse".
+        transcripts: For Salmon and kallisto, a table of transcript ids and then their genes' ids.
+        length_offsets: Whether to keep their effective lengths, for the models' offsets.
         any_numbers: Accept readings that are not counts, for a Gaussian family.
 
     Returns:
-        Samples x features, in the order of `counts`.
+        Samples x features, in the order of `counts`. A large matrix on disk stays there.
     """
     samples = _sheet("samples", samples)
     features = read_panels(features) if names_panels(features) else _sheet("features", features)
     name = describe(counts, "the counts")
-    if isinstance(counts, str | PathLike) and Path(counts).is_dir() and files_of_type(Path(counts), ".dcc"):
-        data, samples, features = read_dcc_folder(Path(counts), samples, features), None, None
+    summed_by = None if pseudobulk is None else grouping_columns(pseudobulk)
+    files = _sample_files(counts, [samples, features, _sheet("transcripts", transcripts)])
+    if files is None:
+        require_used(strand=strand, transcripts=transcripts)
+    wells = Path(str(counts)) if _is_folder(counts) and files_of_type(Path(str(counts)), ".dcc") else None
+    sheet = None if samples is None or wells else read_sheet(samples, "sample")
+    if is_anndata(counts):
+        data, layer = open_anndata(counts, name, layer, copy=not summed_by), None
+    elif wells:
+        data, features = read_dcc_folder(wells, samples, features), None
+    elif files:
+        data = read_sample_files(files, name, sheet.ids if sheet else None, strand, transcripts)
     else:
-        data = _load(counts, name, layer, samples_named=samples is not None)
+        data = _load(counts, name, layer, sheet)
     if layer is not None:
         if layer not in data.layers:
             raise unknown(f"layer of {name}", layer, data.layers)
         data.X = None  # or the layer would be cast to the type of X
         data.X = data.layers[layer]
-    check_counts(data, name, any_numbers=any_numbers)
-    if samples is not None:
-        data.obs = _joined(data.obs, matched_sheet(samples, data.obs_names, data.var_names, "sample", name))
+    if LENGTH_LAYER in data.layers and not length_offsets:
+        del data.layers[LENGTH_LAYER]
+    if LENGTH_LAYER in data.layers and summed_by:
+        raise InputError(
+            f"`pseudobulk` cannot sum the effective lengths in {name}. Quantify each group's reads together, "
+            "or set `length_offsets` to false."
+        )
+    if not any_numbers and not data.is_view:
+        question_scale(data.X, name, refuse=not is_anndata(counts) and not files)
+    if summed_by:
+        check_layout(data, name)  # The values are checked as they are summed.
+    else:
+        check_counts(data, name, any_numbers=any_numbers)
+    obs = data.obs
+    if sheet:
+        obs = _joined(obs, sheet.matched(data.obs_names, data.var_names, name))
+    if summed_by:
+        data = sum_cells(data, obs, summed_by, name, any_numbers=any_numbers)
+    elif sheet:
+        data.obs = obs
     if features is not None:
-        data.var = _joined(data.var, matched_sheet(features, data.var_names, data.obs_names, "feature", name))
+        data.var = _joined(
+            data.var, read_sheet(features, "feature").matched(data.var_names, data.obs_names, name)
+        )
     return data
 
 
@@ -73,65 +110,66 @@ def _sheet(role: str, source: object) -> TableSource | None:
     return source
 
 
-def _load(counts: TableSource | AnnData, name: str, layer: str | None, samples_named: bool) -> AnnData:
-    if isinstance(counts, AnnData):
-        return counts.to_memory() if counts.isbacked else counts.copy()
+def _is_folder(source: object) -> bool:
+    return isinstance(source, str | PathLike) and Path(source).is_dir()
+
+
+def files_in(folder: Path) -> list[Path]:
+    """Those that may be read if the folder is an input, without the alignments and logs beside them."""
+    if is_anndata(folder):
+        return sorted(filter(Path.is_file, folder.rglob("*")))
+    found = [*files_of_type(folder, ".dcc"), *files_of_type(folder, ".pkc"), *find_sample_files(folder)]
+    if inner := matrix_folder(folder):
+        found += inner.iterdir()
+    return sorted(set(filter(Path.is_file, found)))
+
+
+def _sample_files(counts: Any, others: list[object]) -> list[Path] | None:
+    """None if the counts are not a file for each sample. `others` are inputs that may lie among them."""
+    if isinstance(counts, list | tuple):
+        if not counts or not all(isinstance(each, str | PathLike) for each in counts):
+            raise InputError("As a list, `counts` must hold the path of a file for each sample.")
+        paths = [Path(each) for each in counts]
+        return [file for path in paths for file in (_files_found(path, []) if path.is_dir() else [path])]
+    if not _is_folder(counts) or is_anndata(counts):
+        return None
+    if files_of_type(Path(counts), ".dcc") or matrix_folder(Path(counts)):
+        return None
+    return _files_found(Path(counts), others)
+
+
+def _files_found(folder: Path, others: list[object]) -> list[Path]:
+    sheets = [Path(other) for other in others if isinstance(other, str | PathLike)]
+    if files := find_sample_files(folder, sheets):
+        return files
+    raise InputError(
+        f"{folder} is a folder without matrix.mtx, DCC files, or a file of counts for each sample. Give a "
+        "count table, an .h5ad file, or the folder that holds a tool's output."
+    )
+
+
+def _load(counts: Any, name: str, layer: str | None, sheet: Sheet | None) -> AnnData:
     if isinstance(getattr(counts, "mod", None), Mapping):
-        return join_modalities(counts.mod, counts.obs, name, layer)  # type: ignore[union-attr]
+        return join_modalities(counts.mod, counts.obs, name, layer)
     if isinstance(counts, str | PathLike):
         path = Path(counts)
-        if path.is_dir():
-            return read_cell_ranger(path)
-        if path.suffix.lower() == ".h5ad":
-            return _read_h5ad(path)
+        if folder := matrix_folder(path):
+            return read_cell_ranger(folder)
         if path.suffix.lower() == ".h5mu":
             return read_h5mu(path, layer)
+        if path.name == "abundance.h5":
+            raise InputError(
+                f"{path} is kallisto's, for one sample. Give the folder of all samples' folders."
+            )
+        if path.suffix.lower() == ".h5":
+            return read_cell_ranger_h5(path)
         if ".mtx" in path.suffixes:
             raise InputError(f"{path} holds no ids. Give its folder, with the features and barcodes.")
     elif not isinstance(counts, pd.DataFrame):
         raise InputError(
-            f"`counts` must be a path, a DataFrame or an AnnData, not a {type(counts).__name__}."
+            f"`counts` must be a path, a list of paths, a DataFrame or an AnnData, not a {type(counts).__name__}."
         )
-
-    table = _without_summary_rows(read_numbers(counts, name), name)
-    if not samples_named:  # a sample sheet settles which columns are samples
-        _question_columns(table, name, from_file=not isinstance(counts, pd.DataFrame))
-    return AnnData(
-        np.array(table.to_numpy().T, order="C"),
-        obs=pd.DataFrame(index=table.columns),
-        var=pd.DataFrame(index=table.index),
-    )
-
-
-def _read_h5ad(path: Path) -> AnnData:
-    with reading(path):
-        path.open("rb").close()  # h5py's own message for a missing file is hard to read
-    try:
-        return read_h5ad(path)
-    except (OSError, KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is not a readable AnnData file: {error}") from None
-
-
-def _without_summary_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    summary = table.index.isin(_SUMMARY_ROWS)
-    if not summary.any():
-        return table
-    warn(f"Left out the rows {listed(table.index[summary])} of {name}: they are summaries, not genes.")
-    return table[~summary]
-
-
-def _question_columns(table: pd.DataFrame, name: str, from_file: bool) -> None:
-    columns = table.columns
-    if len(annotations := columns[columns.str.fullmatch(f"(?:{_ANNOTATIONS})", case=False)]):
-        raise InputError(
-            f"The columns {listed(annotations)} of {name} look like annotation, not samples. Remove them "
-            "or, if they are samples, give a sample sheet that lists them."
-        )
-    if from_file and table.index.name and columns.str.fullmatch(r"0|[1-9]\d*").all():
-        warn(
-            f"The first line of {name} is taken as sample names, but all are numbers: {listed(columns)}. "
-            f"If these are the counts of {table.index.name!r}, add a header."
-        )
+    return read_count_table(counts, name, sheet)
 
 
 def _joined(existing: pd.DataFrame, sheet: pd.DataFrame) -> pd.DataFrame:

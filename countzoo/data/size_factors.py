@@ -5,19 +5,43 @@ from os import PathLike
 
 import numpy as np
 import pandas as pd
+from anndata import AnnData
 
-from countzoo.data.counts import positive_column, require_reads
+from countzoo.data.counts import positive_column, require_reads, unknown_column
 from countzoo.data.ids import as_ids, match_ids
-from countzoo.data.tables import TableSource, describe, read_numbers
-from countzoo.errors import InputError, unknown, warn
+from countzoo.data.lengths import effective_lengths
+from countzoo.data.numbers import read_numbers
+from countzoo.data.tables import TableSource, describe
+from countzoo.errors import InputError, warn
+
+Sizes = str | Mapping[str, float] | PathLike[str] | pd.DataFrame
 
 _METHODS = ("tmm", "median_of_ratios", "total")
 _RATIO_TRIM = 0.3
 _ABUNDANCE_TRIM = 0.05
 
 
+def gene_offsets(spec: Sizes, counts: np.ndarray, data: AnnData, features: np.ndarray) -> np.ndarray:
+    """`log_offsets` for the `counts` of the chosen features, with their effective lengths if there are any.
+
+    Only a gene's change in length between samples matters. Sizes are found from the counts without it.
+    """
+    ids, lengths = data.var_names[features], effective_lengths(data, features)
+    if lengths is None:
+        return log_offsets(spec, counts, data.obs, ids)
+    if isinstance(spec, pd.DataFrame | PathLike):
+        warn("The genes' effective lengths are ignored, since a table of size factors is the whole size.")
+        return log_offsets(spec, counts, data.obs, ids)
+    warn(
+        "The offsets include each gene's effective length in each sample. For 3' tag libraries, whose counts "
+        "do not grow with length, read the counts with `length_offsets` set to false."
+    )
+    log_change = np.log(lengths) - np.log(lengths).mean(axis=1, keepdims=True)
+    return log_change + log_offsets(spec, counts / np.exp(log_change), data.obs, ids)
+
+
 def log_offsets(
-    spec: str | Mapping[str, float] | PathLike[str] | pd.DataFrame,
+    spec: Sizes,
     counts: np.ndarray,
     samples: pd.DataFrame,
     feature_ids: pd.Index,
@@ -45,7 +69,7 @@ def log_offsets(
     elif isinstance(spec, str) and spec in samples.columns:
         sizes = positive_column(samples, spec)
     else:
-        raise unknown("size factor method or sample column", spec, [*_METHODS, *samples.columns])
+        raise unknown_column(samples, spec, "size factor method or sample column", _METHODS)
     logs = np.log(sizes)
     return logs + (np.log(totals).mean() - logs.mean())
 

@@ -11,6 +11,7 @@ from formulaic.parser.types import Factor, Term
 from countzoo.errors import InputError
 
 MAX_COLUMNS = 1000
+_LONGEST_FORMULA = 20_000
 
 _MATHS = ("log", "log2", "log10", "log1p", "exp", "exp2", "sqrt", "abs", "sin", "cos")
 _EXPANSIONS = ("poly", "bs", "cr", "cc")
@@ -47,8 +48,15 @@ def parse_terms(formula: str) -> list[Term]:
             f"In the design {formula!r}, a power crosses terms and is not arithmetic. "
             f"Write I({power[1]}**{power[2]})."
         )
+    if len(formula) > _LONGEST_FORMULA or _most_terms(bare) > 10 * MAX_COLUMNS:
+        raise InputError(
+            f"The design {formula[:200]!r} is too long, or crosses too many variables: at most "
+            f"{MAX_COLUMNS:,} columns are supported. Remove terms or interactions."
+        )
     try:
         parsed = Formula(formula, _ordering="none")
+    except (RecursionError, MemoryError):  # The second is how Python's parser reports a full stack.
+        raise InputError(f"Cannot parse the design {formula[:200]!r}: it is nested too deeply.") from None
     except (FormulaicError, SyntaxError, ValueError) as error:
         raise InputError(
             f"Cannot parse the design {formula!r}: {str(error).splitlines()[0].rstrip('.')}. Write it like "
@@ -57,6 +65,38 @@ def parse_terms(formula: str) -> list[Term]:
     if not isinstance(parsed, SimpleFormula) or not len(parsed):
         raise InputError(f"The design {formula!r} has no terms. Write it like '~ batch + condition'.")
     return list(parsed)
+
+
+def _most_terms(formula: str) -> float:
+    """An upper bound, known before the parser spends hours on expanding a * b * ... * z."""
+    groups = [[0.0, 1.0]]  # For each open bracket: its finished summands, and the product in hand.
+    last, crossed, hidden = 1.0, False, 0
+
+    def multiply(terms: float) -> float:
+        product = groups[-1][1]
+        groups[-1][1] = min(product * terms + crossed * (product + terms), 1e9)
+        return terms
+
+    for token in re.findall(r"(?:\*\*|\^)[\s(]*\d+|[\w.]+\s*\(|[\w.]+|\S", formula):
+        if hidden or token == "{" or (token.endswith("(") and token != "("):  # A call is one variable.
+            hidden += (token[-1] in "({") + token[:-1].count("(") - (token in ")}")
+            last = last if hidden else multiply(1)
+        elif token[0] == "^" or token.startswith("**"):
+            multiply(min(last, 1e9) ** min(float(re.sub(r"\D", "", token) or 1) - 1, 30))
+        elif token == "(":
+            groups.append([0.0, 1.0, crossed])
+            crossed = False
+        elif token == ")" and len(groups) > 1:
+            done, product, was_crossed = groups.pop()
+            crossed = bool(was_crossed)
+            last = multiply(done + product)
+        elif token in "+-":
+            groups[-1][:2], crossed = [sum(groups[-1][:2]), 1.0], False
+        elif token in "*:/":
+            crossed = token == "*"
+        else:
+            last = multiply(1)
+    return sum(groups[0])
 
 
 def _outside_calls(formula: str) -> str:
@@ -87,7 +127,7 @@ def usage(factor: Factor) -> Usage:
             names, declared = _numeric_columns(tree), False
         if not names:
             raise _NotAllowedError
-    except (_NotAllowedError, SyntaxError):
+    except (_NotAllowedError, SyntaxError, RecursionError):
         raise InputError(
             f"{factor.expr!r} is not allowed in a design. Use column names (in backticks if they contain "
             f"spaces or dots), C(column), arithmetic, and the functions {', '.join(_FUNCTIONS)}."

@@ -12,11 +12,16 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from countzoo.data.counts import sample_column
+from countzoo.data.notation import MISSING_WORDS
 from countzoo.data.syntax import MAX_COLUMNS, usage
-from countzoo.data.tables import MISSING_WORDS
 from countzoo.errors import InputError, listed, warn
 
 _INTERCEPT = Term([Factor("1", eval_method="literal")])
+_LABEL_NAME = re.compile(
+    r"(.*[\W_])?(batch|donor|patient|subject|individual|animal|mouse|litter|cage|lane|plate|run|rep(licate)?"
+    r"|slide|site|block|pair|group|cluster|id)([\W_]?(id|no|number))?",
+    re.IGNORECASE,
+)
 _EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs, "sin": np.sin, "cos": np.cos}
 
 
@@ -96,11 +101,15 @@ def _as_factor(column: pd.Series, asked: bool) -> pd.Series:
 def _warn_if_labels(column: pd.Series) -> None:
     values = np.unique(column)
     # With two values, a slope and a factor are the same model.
-    few_repeated = 2 < len(values) <= 10 and len(values) < len(column)
-    if few_repeated and np.isin(values, np.arange(13)).all():
-        name = str(column.name)
+    if len(values) < 3 or (values != np.floor(values)).any():
+        return
+    name, repeated = str(column.name), len(values) < len(column)
+    small = len(values) <= 10 and np.isin(values, np.arange(13)).all()
+    numbered = (np.diff(values) == 1).all() and 2 * len(values) <= len(column)
+    if (repeated and small) or numbered or _LABEL_NAME.fullmatch(name):
+        shown = ", ".join(f"{value:.0f}" for value in values[:10]) + ", ..." * (len(values) > 10)
         warn(
-            f"The column {name!r} holds only the numbers {', '.join(f'{value:g}' for value in values)} and "
+            f"The column {name!r} holds only the numbers {shown} and "
             "is used as a continuous covariate, with one slope. If they are labels, write "
             f"C({name if name.isidentifier() else f'`{name}`'}) in the design."
         )

@@ -64,5 +64,10 @@ def _by_content(value: Any, checksums: dict[str, dict[str, str]]) -> Any:
             return [_by_content(item, checksums) for item in value]
         case Path():
             files = {Path(file): sums["sha256"] for file, sums in checksums.items()}
-            return {file.name: sha for file, sha in files.items() if value.absolute() in (file, file.parent)}
+            root = value.absolute()
+            return {
+                file.name if file == root else file.relative_to(root).as_posix(): sha
+                for file, sha in files.items()
+                if file.is_relative_to(root)
+            }
     return value

@@ -1,6 +1,18 @@
+import gzip
+
 import numpy as np
 import pandas as pd
 import pytest
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, text):
+        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(gzip.compress(text.encode(), mtime=0) if ".gz" in name else text.encode())
+        return path
+
+    return write
 
 
 @pytest.fixture(scope="session")

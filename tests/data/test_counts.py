@@ -66,7 +66,7 @@ def test_sample_columns():
     assert positive_column(samples, "size").tolist() == [1, 2]
     assert sample_column(samples.rename_axis("sample"), "sample").tolist() == ["a", "b"]
     for name, message in [
-        ("Size", "Did you mean 'size'"),
+        ("sise", "Did you mean 'size'"),
         ("gap", "missing values for the samples 'b'"),
         ("zero", "has '0' for the samples 'a'"),
         ("text", "has 'x' for the samples 'b'"),

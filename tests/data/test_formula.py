@@ -1,10 +1,11 @@
 import itertools
+from unittest import mock
 
 import formulaic
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -190,14 +191,48 @@ def test_bad_designs(samples, formula, message):
 
 
 def test_a_factor_with_too_many_levels():
-    with pytest.raises(InputError, match="'barcode' has 5,000 levels"):
-        build_design("~ barcode", pd.DataFrame({"barcode": [f"c{index}" for index in range(5000)]}))
+    with pytest.raises(InputError, match="'barcode' has 10,000 levels"):
+        build_design("~ barcode", pd.DataFrame({"barcode": [f"c{index}" for index in range(10_000)]}))
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "*".join(f"log(x{index})" for index in range(40)),
+        "(x + z + group + sex + batch)**50",
+        ":".join(["(x + z + group)"] * 30),
+        "I(" + "-" * 9000 + "x)",
+        "I(" + "x + " * 3000 + "x)",
+        "(" * 3000 + "x",
+    ],
+    ids=["crossed", "power", "products", "signs", "sum", "brackets"],
+)
+def test_an_enormous_formula_is_refused_at_once(samples, formula):
+    with pytest.raises(InputError, match=r"too many|Cannot parse|not allowed"):
+        build_design(f"~ {formula}", samples)
+
+
+@given(st.lists(st.sampled_from([*"xz01()+-*:/`'{}.,~ ", "group", "C(", "I(", "**2", "print("]), max_size=9))
+@settings(max_examples=200)
+@pytest.mark.filterwarnings("ignore")
+def test_any_formula_is_a_design_or_is_refused(samples, tokens):
+    with mock.patch("builtins.print") as called:
+        try:
+            design = build_design("~" + "".join(tokens), samples)
+        except InputError:
+            design = None
+    assert not called.called
+    assert design is None or np.linalg.matrix_rank(design.matrix) == len(design.coefficients)
 
 
 @pytest.mark.parametrize(
     "expression",
     [
         "print(x)",
+        "__import__('builtins').print(x)",
+        "I((lambda: print(1))() + x)",
+        "I(x.__class__)",
+        "C(group, levels=f'{print(1)}')",
         "I(x.sum())",
         "np.save('file', x)",
         "{[value for value in x]}",

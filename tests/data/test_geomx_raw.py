@@ -9,7 +9,7 @@ import pytest
 import countzoo as cz
 from countzoo.config import read_config
 from countzoo.errors import CountzooWarning, InputError, recorded_warnings
-from countzoo.run import _checksums
+from countzoo.run import file_checksums
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.errors.CountzooWarning")
 
@@ -162,7 +162,7 @@ def test_a_config_lists_pkc_files(raw):
     (raw / "config.toml").write_text(text)
     config = read_config(raw / "config.toml")
     assert config.data.features == [raw / "main_v1.0.pkc", raw / "spike.pkc.gz"]
-    checked = _checksums(file for _, _, file in config.inputs())
+    checked = file_checksums(file for _, _, file in config.inputs())
     assert {str(raw / "spike.pkc.gz"), str(raw / "dcc/P-A03.dcc")} <= checked.keys()
     (raw / "spike.pkc.gz").unlink()
     with pytest.raises(InputError, match=r"spike\.pkc\.gz, does not exist"):

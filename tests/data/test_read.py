@@ -1,5 +1,3 @@
-import gzip
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,17 +8,6 @@ from countzoo.data.read import read
 from countzoo.errors import CountzooWarning, InputError
 
 COUNTS = pd.DataFrame([[1, 2, 3], [4, 0, 6]], index=["g1", "g2"], columns=["001", "NA", "1e5"])
-
-
-@pytest.fixture
-def write(tmp_path):
-    def write(name, text):
-        (path := tmp_path / name).write_bytes(
-            gzip.compress(text.encode(), mtime=0) if ".gz" in name else text.encode()
-        )
-        return path
-
-    return write
 
 
 def test_sheets_are_matched_by_id_and_ids_stay_text(write):
@@ -77,7 +64,9 @@ def test_row_numbers_are_not_mistaken_for_numeric_ids():
         ("id,x\n001,a\nNA,b\n1e5,c\nextra,d\n", r"samples.csv but not in .*counts.csv: 'extra'"),
         ("id,x\n001,a\nna,b\n1e5,c\n", "Is 'na' meant to be 'NA'"),
         ("id,x\n001,a\n001,b\nNA,b\n1e5,c\n", r"Duplicate sample names in .*samples.csv: '001'"),
-        ("id,x\ng1,a\ng2,b\n", "transposed"),
+        ("001,a\nNA,b\n1e5,c\n", "starts with the sample '001'. Add a header"),
+        ("id,x\nX001,a\nNA,b\n1e5,c\n", "Is 'X001' meant to be '001'.*check.names"),
+        ("id,x\n1,a\nNA,b\n1e5,c\n", "Is '1' meant to be '001'"),
         (",id\n1,001\n2,NA\n3,1e5\n", "ids are in the column 'id'"),
     ],
 )
@@ -95,10 +84,6 @@ def test_summary_rows_are_not_genes(write):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (
-            '# Program:featureCounts; Command:"x"\nGeneid\tChr\tLength\ta\ng1\tchr1\t90\t1\n',
-            "'Chr'.*annotation",
-        ),
         ("Geneid\tStart\tLength\ta\ng1\t1\t90\t1\n", "'Start', 'Length' .* annotation"),
         ("gene\ta\tb\ng1\t1\t2.5\n", r"counts.tsv, the value for gene 'g1' in sample 'b' is not a whole"),
     ],
@@ -147,6 +132,7 @@ def test_cell_ranger_folder(write, tmp_path, features, text, types):
     write("barcodes.tsv", "c1\nc2\n")
     with pytest.raises(InputError, match=r"is 2 x 3, but .* 2 barcodes"):
         read(tmp_path)
+    write("barcodes.tsv", "c1\nc2\nc3\n")
     write("matrix.mtx.gz", matrix.removesuffix("2 1 7\n"))
     with pytest.raises(InputError, match="not a complete Matrix Market file"):
         read(tmp_path)
@@ -158,6 +144,7 @@ def test_unusable_sources(write, tmp_path):
         ([tmp_path / "absent.h5ad"], "Cannot read .*absent.h5ad"),
         ([write("text.h5ad", "text")], "not a readable AnnData file"),
         ([tmp_path], "folder without matrix.mtx"),
+        ([[]], "a file for each sample"),
         ([tmp_path / "matrix.mtx.gz"], "Give its folder"),
         ([np.ones((2, 2))], "not a ndarray"),
         ([COUNTS, {"001": "a"}], "`samples` must be a path or a DataFrame"),

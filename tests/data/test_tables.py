@@ -1,20 +1,34 @@
 import csv
 import gzip
 import io
+import warnings
 
+import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from countzoo.data.tables import read_numbers, read_table
-from countzoo.errors import InputError
+from countzoo.data.numbers import read_numbers
+from countzoo.data.tables import read_table
+from countzoo.errors import CountzooWarning, InputError
 
 PLAIN = "gene,a,b\n001,100000,12\nNA,0,3\nGène,4,5\n"
 SPELLINGS = {
     "plain": PLAIN.encode(),
     "bom": PLAIN.encode("utf-8-sig"),
     "utf16": PLAIN.replace(",", "\t").encode("utf-16"),
+    "utf16 without a mark": PLAIN.encode("utf-16-le"),
+    "title": ("Counts of 3 May\n" + PLAIN).encode(),
+    "padded titles": ("Counts,,\n,,\nby Ann,,\n" + PLAIN).encode(),
+    "title with other delimiters": ("Counts, raw; run 2\n\n" + PLAIN.replace(",", "\t")).encode(),
+    "comments below": PLAIN.replace("NA", "# checked, twice\nNA").encode() + b"#end\n",
+    "empty columns": "".join(f",{line.replace(',', ',,', 1)}\n" for line in PLAIN.splitlines()).encode(),
+    "spaces after quotes": '"gene" ,"a" ,"b" \n"001" ,100000,12\nNA,0,3\nGène,4,5\n'.encode(),
+    "decimal commas": "gene;a;b\n001;100.000;12,0\nNA;0,0;3\nGène;4;5\n".encode(),
+    "thousands commas": 'gene,a,b\n001,"100,000.00",12.00\nNA,0,3\nGène,4,5\n'.encode(),
+    "thousands spaces": PLAIN.replace("100000", "100\u202f000").encode(),
+    "thousands apostrophes": PLAIN.replace("100000", "100'000").encode(),
     "utf32": PLAIN.encode("utf-32"),
     "gzip": gzip.compress(PLAIN.encode(), mtime=0),
     "combining accent": PLAIN.replace("è", "e\u0300").encode(),
@@ -49,8 +63,14 @@ def test_every_spelling_gives_the_same_table(tmp_path, spelling):
     [
         (b"\n \n", "is empty"),
         (b"gene,a,b\n", "0 features and 2 samples"),
-        (PLAIN.encode("cp1252"), r"not UTF-8 text \(see line 4\)"),
-        (PLAIN.encode("utf-16-le"), "not UTF-8"),
+        ("gene,a\nген,1\n".encode("cp1251"), r"neither UTF-8 nor .*line 2"),
+        (PLAIN.encode() + "Géne,1,1\n".encode("cp1252"), "neither UTF-8 nor"),
+        (b"\xd0\xcf\x11\xe0\xa1\0\0", "old or password-protected Excel"),
+        (b"gene,a,b\ng1,1_2,1\n", "not a number: '1_2'"),
+        (b"gene;a;b\ng1;1.5;1,5\n", "'1,5', but other cells show that the decimal mark is '.'"),
+        (b"gene;a;b\ng1;25.000;13.000\ng2;7;9\n", "'25.000'.*thousands"),
+        (b"gene,a\ng1,1,2,3\ng2,3,4,5\n", "Line 2 .* 4 fields"),
+        (b"gene,a,b\ng1,1,2\ng2\n", "Line 3 .* 1 fields"),
         (gzip.compress(PLAIN.encode(), mtime=0)[:-9], "damaged or incomplete"),
         (b"gene,a,b\ng1,1,2\n\ng2,3\n", "Line 4 .*'g2'.* 2 fields"),
         (b"gene,a,b\ng1,1,2,3\ng2,3,4\n", "Line 2 .* 4 fields"),
@@ -78,6 +98,79 @@ def test_bad_tables_are_refused_by_name(tmp_path, content, message):
 def test_a_fixed_number_of_decimals_is_not_a_thousands_separator(tmp_path):
     (path := tmp_path / "counts.csv").write_text("gene,a,b\ng1,1.000,12.000\n")
     assert read_numbers(path, "counts").to_numpy().tolist() == [[1, 12]]
+
+
+def test_a_windows_code_page_is_read_and_announced(tmp_path):
+    (path := tmp_path / "counts.csv").write_bytes(PLAIN.encode("cp1252"))
+    with pytest.warns(CountzooWarning, match="Windows-1252, which gives 'Gène' in line 4"):
+        assert read_numbers(path, "counts").index[-1] == "Gène"
+
+
+@pytest.mark.parametrize(
+    ("text", "header"),
+    [
+        ("group\ns1\ta\ns2\tb\n", ["", "group"]),
+        (",group\ns1,a\ns2,b\n", ["", "group"]),
+        ("My samples\nid,group\ns1,a\ns2,b\n", ["id", "group"]),
+        ("Samples,\nid,group\ns1,a\ns2,b\n", ["id", "group"]),
+        ("Samples\n\nid,group\ns1,a\ns2,b\n", ["id", "group"]),
+    ],
+)
+def test_a_title_is_told_from_the_short_header_of_one_column(write, text, header):
+    table = read_table(write("samples.txt", text))
+    assert (list(table), table.to_numpy().tolist()) == (header, [["s1", "a"], ["s2", "b"]])
+
+
+def test_known_columns_may_be_in_any_case(write):
+    assert list(read_table(write("pairs.csv", " Gene ,TARGET\ng,t\n"), names=["gene", "target"])) == [
+        "gene",
+        "target",
+    ]
+
+
+def test_a_gzip_that_expands_absurdly_is_refused(tmp_path):
+    (path := tmp_path / "counts.tsv.gz").write_bytes(gzip.compress(b"0" * 10**6, mtime=0) * 5000)
+    with pytest.raises(InputError, match="expands from"):
+        read_table(path)
+
+
+counts = st.one_of(st.integers(0, 999), st.integers(0, 10**5), st.integers(0, 10**9))
+
+
+@given(
+    st.lists(st.tuples(counts, counts), min_size=1, max_size=4),
+    st.sampled_from([",.", ".,", " ,", "'.", "\u00a0,"]),
+    st.sampled_from([0, 1, 2]),
+    st.sampled_from(",;\t"),
+)
+def test_grouped_counts_are_read_right_or_are_refused(tmp_path_factory, rows, marks, decimals, delimiter):
+    rows = [*rows, (1200, 7)]
+    spelt = [
+        [f"{count:,.{decimals}f}".translate(str.maketrans(",.", marks)) for count in row] for row in rows
+    ]
+    text = io.StringIO()
+    csv.writer(text, delimiter=delimiter).writerows(
+        [["id", "a", "b"], *([f"g{at}", *row] for at, row in enumerate(spelt))]
+    )
+    (path := tmp_path_factory.mktemp("table") / "table.txt").write_bytes(text.getvalue().encode())
+    if marks[0] in ",." and not decimals and np.max(rows) < 10**6:
+        with pytest.raises(InputError, match="is ambiguous"):
+            read_numbers(path, "counts")
+    else:
+        assert np.array_equal(read_numbers(path, "counts"), rows)
+
+
+@given(st.lists(st.lists(st.sampled_from([*'a1,;\t"\n\r .#é\0', "b2", "NA"]), max_size=8), max_size=5))
+@settings(max_examples=300)
+def test_any_text_is_a_table_of_numbers_or_is_refused(tmp_path_factory, lines):
+    (path := tmp_path_factory.getbasetemp() / "any.txt").write_bytes("\n".join(map("".join, lines)).encode())
+    try:
+        with warnings.catch_warnings(action="ignore", category=CountzooWarning):
+            table = read_numbers(path, str(path))
+    except InputError as refusal:
+        assert str(path) in str(refusal)
+    else:
+        assert table.size and np.isfinite(table.to_numpy()).all()
 
 
 cells = st.text(st.sampled_from('ab1é,;\t"\n .'), max_size=6).map(str.strip)

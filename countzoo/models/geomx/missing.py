@@ -11,7 +11,7 @@ from countzoo.errors import InputError, listed
 
 def missing_cells(source: Path | pd.DataFrame, negatives: np.ndarray, rois: np.ndarray) -> np.ndarray:
     """A mask of negatives x ROIs, from a table with the columns `probe` and `roi`."""
-    table, name = read_table(source), describe(source, "`missing`")
+    table, name = read_table(source, names=("probe", "roi")), describe(source, "`missing`")
     if not {"probe", "roi"} <= set(table):
         raise InputError(f"{name} needs the columns 'probe' and 'roi', and has {listed(table.columns)}.")
 

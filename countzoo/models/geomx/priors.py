@@ -11,7 +11,8 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, Normal, constraints
 
-from countzoo.data.tables import describe, read_numbers
+from countzoo.data.numbers import read_numbers
+from countzoo.data.tables import describe
 from countzoo.errors import InputError, listed
 from countzoo.numerics.linalg import inverse_root
 

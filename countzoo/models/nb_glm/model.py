@@ -13,7 +13,7 @@ from countzoo.data.contrasts import named_factors
 from countzoo.data.counts import dense_counts
 from countzoo.data.design import Design
 from countzoo.data.formula import build_design
-from countzoo.data.size_factors import log_offsets
+from countzoo.data.size_factors import gene_offsets
 from countzoo.errors import InputError, warn
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots
@@ -74,6 +74,7 @@ class NBGLM(Options, Model[State]):
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("contrast", "test", "min_fold_change")
+    uses_lengths: ClassVar[bool] = True
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         counts = dense_counts(data)
@@ -83,7 +84,7 @@ class NBGLM(Options, Model[State]):
         _require_intercept(design)
         self._check_gene_count(int(tested.sum()), data.obs, bayesian=bayesian)
         self._warn_of_unused_options(bayesian=bayesian)
-        log_size = log_offsets(self.size_factors, counts[tested], data.obs, data.var_names[tested])
+        log_size = gene_offsets(self.size_factors, counts[tested], data, tested)
         genes = Genes(counts[tested], log_size, np.ones(data.n_obs), design.matrix)
         abundance = average_log_cpm(genes.counts, log_size)
 

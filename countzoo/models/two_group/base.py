@@ -34,6 +34,7 @@ State = TypeVar("State", bound=TwoGroupState)
 
 class TwoGroupModel(Model[State]):
     summary_options: ClassVar[tuple[str, ...]] = ("contrast", "alternative", "min_fold_change")
+    uses_lengths: ClassVar[bool] = True
 
     contrast: ContrastSpec = Field(examples=[["group", "treated", "control"]])
     """[factor, tested, reference]. Samples at the factor's other levels are left out."""

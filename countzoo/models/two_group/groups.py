@@ -8,10 +8,11 @@ import numpy as np
 from anndata import AnnData
 
 from countzoo.data.contrasts import ContrastSpec, find_level
-from countzoo.data.counts import dense_counts, sample_column
+from countzoo.data.counts import dense_counts, sample_column, unknown_column
 from countzoo.data.formula import build_design
-from countzoo.data.size_factors import log_offsets
-from countzoo.errors import InputError, listed, unknown
+from countzoo.data.ids import same_but_for_case
+from countzoo.data.size_factors import gene_offsets
+from countzoo.errors import InputError, listed
 from countzoo.models.nb_glm.glm import Genes
 from countzoo.models.nb_glm.library import enough_reads
 
@@ -63,13 +64,14 @@ def two_levels(contrast: ContrastSpec) -> tuple[str, Any, Any]:
 
 def read_groups(data: AnnData, contrast: ContrastSpec, size_factors: Any, min_total: float) -> Groups:
     factor, *given = two_levels(contrast)
-    if factor not in data.obs:
-        raise unknown("sample column in the contrast", factor, data.obs.columns)
-    if sample_column(data.obs, factor).nunique() < 2:
+    if factor not in data.obs and not same_but_for_case(factor, data.obs.columns):
+        raise unknown_column(data.obs, factor, "sample column in the contrast")
+    labels = sample_column(data.obs, factor)
+    if labels.nunique() < 2:
         raise InputError(f"All samples have the same {factor!r}. Name a column that has two groups.")
     # Messages give the column's own name, unless a formula could misread it.
     name = factor if re.fullmatch(r"[A-Za-z][\w .-]*", factor) else "groups"
-    design = build_design(f"~ `{name}`", data.obs[[factor]].set_axis([name], axis=1), {name})
+    design = build_design(f"~ `{name}`", labels.to_frame(name), {name})
     (rows,) = design.levels.values()
     pair = [find_level(factor, level, list(rows)) for level in given]
     if pair[0] == pair[1]:
@@ -80,7 +82,7 @@ def read_groups(data: AnnData, contrast: ContrastSpec, size_factors: Any, min_to
     counts = dense_counts(data)
     tested = enough_reads(counts[:, used], min_total)
     # Sizes come from all samples, as they would for any other contrast of the same experiment.
-    log_size = log_offsets(size_factors, counts[tested], data.obs, data.var_names[tested])[..., used]
+    log_size = gene_offsets(size_factors, counts[tested], data, tested)[..., used]
     side = in_tested[used] - 0.5
     genes = Genes(
         counts[tested][:, used],

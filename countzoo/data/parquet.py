@@ -1,0 +1,52 @@
+"""A Parquet file as a DataFrame. arro3 reads it, since pandas would load pyarrow at every start."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+
+from countzoo.data import limits
+from countzoo.data.ids import as_ids, require_ids
+from countzoo.errors import InputError, reading
+
+_MARK = b"PAR1"
+_UNNAMED = "__index_level_0__"
+
+
+def read_parquet(path: Path) -> pd.DataFrame:
+    """Its index is the one that pandas stored, unless that only numbers the rows; or else the first column."""
+    from arro3.io import read_parquet
+
+    damaged = InputError(f"{path} is not a complete Parquet file. Write or copy it again.")
+    with reading(path), path.open("rb") as stream:
+        start = stream.read(len(_MARK))
+        stream.seek(max(path.stat().st_size - len(_MARK), 0))
+        if start != _MARK or stream.read() != _MARK:
+            raise damaged
+    most = min(limits.MAX_PARQUET_CELLS, limits.most_unpacked(path.stat().st_size))
+    try:
+        reader = read_parquet(path)
+        names, notes, batches, cells = reader.schema.names, reader.schema.metadata_str, [], 0
+        for batch in reader:
+            if (cells := cells + batch.num_rows * batch.num_columns) > most:
+                break
+            batches.append(batch)
+        index = [
+            name for name in json.loads(notes.get("pandas", "{}")).get("index_columns", []) if name in names
+        ]
+    except (KeyboardInterrupt, MemoryError):
+        raise
+    except BaseException:  # A panic in the Rust reader is no Exception.
+        raise damaged from None
+    if cells > most:
+        raise InputError(f"{path} has more than {most:,} cells, the limit for a Parquet file of its size.")
+    require_ids(as_ids(names or [""]), "column", str(path))
+    columns = {
+        at: pd.Series([cell for batch in batches for cell in batch.column(at).to_pylist()])
+        for at in range(len(names))
+    }
+    frame = pd.DataFrame(columns).set_axis(names, axis=1)
+    if index == [_UNNAMED] and frame[_UNNAMED].dtype.kind in "iu" and frame.dtypes.iloc[0].kind == "O":
+        frame, index = frame.drop(columns=index), []  # Row numbers, left from filtering.
+    frame = frame.set_index(index or names[0])
+    return frame.rename_axis("id") if frame.index.name == _UNNAMED else frame

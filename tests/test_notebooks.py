@@ -28,7 +28,7 @@ def client(tmp_path_factory):
 @each_notebook
 def test_a_notebook_runs_and_its_checks_hold(path, client):
     client.nb = notebook = nbformat.read(path, as_version=4)
-    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f"))
+    notebook.cells.insert(0, nbformat.v4.new_code_cell("%reset -f -s"))
     for index, cell in enumerate(notebook.cells):
         client.execute_cell(cell, index)
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]

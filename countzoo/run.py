@@ -139,7 +139,7 @@ def _write_fit(fit: Fit, folder: Path) -> None:
 
 
 def file_checksums(paths: Iterable[Path]) -> dict[str, dict[str, str]]:
-    """Of each file, and of those in a folder that may be read. A pipe gets none, as it can be read only once."""
+    """Of each file, and of a folder's input files. A pipe gets none, as it can be read only once."""
     checksums = {}
     for path in paths:
         with reading(path):

@@ -1,4 +1,4 @@
-"""Faults that users of neighbouring tools have met. Those that need a costly fit are tested beside their model."""
+"""Faults that users of neighbouring tools have met. Costly cases are tested beside their model."""
 
 import re
 from dataclasses import replace
@@ -23,7 +23,7 @@ from countzoo.numerics.runtime import double_precision
 
 TESTS = Path(__file__).parent
 ELSEWHERE = {
-    "offsets by gene and sample": "models/nb_glm/test_classical.py::test_sizes_by_gene_and_sample_are_used_whole",
+    "offsets by gene": "models/nb_glm/test_classical.py::test_sizes_by_gene_and_sample_are_used_whole",
     "no replicates": "models/nb_glm/test_classical.py::test_no_replicates_are_announced_and_cautious",
     "a covariate on a raw scale": (
         "models/nb_glm/test_classical.py::test_a_covariate_on_a_raw_scale_is_reported_in_its_units"
@@ -118,7 +118,10 @@ def test_the_sample_id_as_a_factor(data):
 @pytest.mark.parametrize("backend", ["laplace", "nuts"])
 def test_an_empty_cell_of_an_interaction_is_named_whatever_the_prior(data, backend):
     data.obs["sex"] = np.where((data.obs["condition"] == "control") & (np.arange(data.n_obs) % 2), "m", "f")
-    message = "'sex[T.m]:condition[T.treated]' cannot be estimated, because no sample has 'sex = m and condition = treated'"
+    message = (
+        "'sex[T.m]:condition[T.treated]' cannot be estimated, because no sample has "
+        "'sex = m and condition = treated'"
+    )
     with pytest.raises(cz.InputError, match=re.escape(message)):
         cz.fit(NBGLM(design="~ sex * condition"), data, backend)
 

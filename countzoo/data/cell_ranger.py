@@ -49,8 +49,8 @@ def read_cell_ranger(folder: Path) -> AnnData:
             transposed = " It looks transposed." if (columns, rows) == (len(var), len(obs)) else ""
             raise InputError(
                 f"{matrix_path} is {rows:,} x {columns:,}, but {features_path.name} lists "
-                f"{len(var):,} features and {barcodes_path.name} {len(obs):,} barcodes.{transposed} The three "
-                "files must come from one run, and the lists must have no header."
+                f"{len(var):,} features and {barcodes_path.name} {len(obs):,} barcodes.{transposed} The "
+                "three files must come from one run, and the lists must have no header."
             )
 
     return AnnData(read_matrix_market(matrix_path, check_shape).T, obs=obs, var=var)
@@ -113,7 +113,7 @@ def _find(folder: Path, *names: str) -> Path:
         raise InputError(f"{folder} has a matrix, but no {names[0]} or {names[0]}.gz. Put it there.")
     if len({re.sub(rf"({'|'.join(names)})(\.gz)?$", "", path.name) for path in found}) > 1:
         raise InputError(
-            f"{folder} has {listed(path.name for path in found)}. Give a folder with one sample's three files."
+            f"{folder} has {listed(path.name for path in found)}. Keep one sample's three files there."
         )
     return found[0]
 

@@ -103,8 +103,8 @@ def _annotation(header: list[str], rows: list[list[str]], name: str, known: pd.I
     )
     if known is None and chosen and unnamed_ids:
         raise InputError(
-            f"The first column of {name}, {header[0]!r}, holds numbers, and {header[chosen[0]]!r} holds text. "
-            "Put the ids first or, if those numbers are the ids, head them 'id'."
+            f"The first column of {name}, {header[0]!r}, holds numbers, and {header[chosen[0]]!r} holds "
+            "text. Put the ids first or, if those numbers are the ids, head them 'id'."
         )
     if doubtful:
         raise InputError(
@@ -125,6 +125,6 @@ def _without_summary_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
 def _question_header(table: pd.DataFrame, name: str) -> None:
     if table.index.name and table.columns.str.fullmatch(r"0|[1-9]\d*").all():
         warn(
-            f"The first line of {name} is taken as sample names, but all are numbers: {listed(table.columns)}. "
-            f"If these are the counts of {table.index.name!r}, add a header."
+            f"The first line of {name} is taken as sample names, but all are numbers: "
+            f"{listed(table.columns)}. If these are the counts of {table.index.name!r}, add a header."
         )

@@ -48,7 +48,7 @@ def spelt_as(table: pd.DataFrame, names: Collection[str]) -> pd.DataFrame:
 
 def converted_dates(ids: pd.Index) -> str:
     """What to say of gene names that have become dates, if any have."""
-    dates = [name for name in ids if _DATE.fullmatch(name)]
+    dates = [name for name in ids.tolist() if not name.isalnum() and _DATE.fullmatch(name)]
     if not dates:
         return ""
     return (

@@ -13,14 +13,9 @@ _MOST_UNMAPPED = 0.25
 
 
 def sum_to_genes(
-    ids: pd.Index,
-    counts: np.ndarray,
-    abundance: np.ndarray,
-    lengths: np.ndarray,
-    transcripts: TableSource | None,
-    name: str,
+    ids: pd.Index, estimates: np.ndarray, transcripts: TableSource | None, name: str
 ) -> tuple[pd.Index, np.ndarray, np.ndarray]:
-    """From transcripts x samples to the genes, and their counts and lengths in each sample.
+    """From transcripts x (count, TPM, length) x samples to the genes, their counts and their lengths.
 
     A gene's length is the mean of its transcripts', weighted by their abundance in that sample.
     """
@@ -29,6 +24,7 @@ def sum_to_genes(
             f"The estimates in {name} are for transcripts, and the models are for genes. Give `transcripts`: "
             "a table with a transcript's id in its first column and its gene's in the second."
         )
+    counts, abundance, lengths = estimates.transpose(1, 0, 2)
     genes = _genes_of(ids, counts.sum(axis=1), transcripts, name)
     lengths = np.maximum(lengths, 1)  # A transcript shorter than the fragments may be given none.
 
@@ -73,8 +69,8 @@ def _genes_of(ids: pd.Index, reads: np.ndarray, source: TableSource, name: str) 
         )
         if share > _MOST_UNMAPPED or absent.all():
             raise InputError(
-                f"{found}, whose first column has {listed([row[0] for row in rows[:3]]) or 'nothing'}. It needs "
-                "transcripts first and genes second, from the annotation that the index was built from."
+                f"{found}, whose first column has {listed([row[0] for row in rows[:3]]) or 'nothing'}. "
+                "It needs transcripts first and genes second, from the annotation that the index was made of."
             )
         warn(f"{found}, and were left out.")
     return genes.to_numpy(object)

@@ -12,6 +12,8 @@ from countzoo.data.notation import MISSING_WORDS, ambiguous_cell, decimal_mark, 
 from countzoo.data.tables import Table, TableSource, frame_or_path, open_table, read_table
 from countzoo.errors import InputError
 
+_FEW_CELLS = 12
+
 Chooser = Callable[[list[str], list[list[str]]], list[int]]
 """Given the header and the first rows, ids included: the places of the columns that are annotation."""
 
@@ -97,6 +99,12 @@ def _without_tabs(cells: list[str]) -> str:
 
 
 def _floats(cells: list[str], line: str) -> np.ndarray | None:
+    digits = line.replace("\t", "")
+    if len(cells) > _FEW_CELLS and digits.isascii() and digits.isdigit():  # Several times as fast.
+        whole = np.fromstring(line, np.int64, sep="\t")
+        # It passes over an empty cell, splits one that holds a tab, and caps what is too large.
+        if len(whole) == len(cells) == len(line) - len(digits) + 1 and whole.max() < 2**53:
+            return whole.astype(float)
     try:
         return None if "_" in line else np.array(cells, dtype=float)  # Python would read 1_2 as 12.
     except ValueError:

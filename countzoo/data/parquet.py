@@ -14,7 +14,7 @@ _UNNAMED = "__index_level_0__"
 
 
 def read_parquet(path: Path) -> pd.DataFrame:
-    """Its index is the one that pandas stored, unless that only numbers the rows; or else the first column."""
+    """The index is the one that pandas stored, unless that only numbers the rows, or the first column."""
     from arro3.io import read_parquet
 
     damaged = InputError(f"{path} is not a complete Parquet file. Write or copy it again.")
@@ -31,9 +31,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
             if (cells := cells + batch.num_rows * batch.num_columns) > most:
                 break
             batches.append(batch)
-        index = [
-            name for name in json.loads(notes.get("pandas", "{}")).get("index_columns", []) if name in names
-        ]
+        stored = json.loads(notes.get("pandas", "{}")).get("index_columns", [])
     except (KeyboardInterrupt, MemoryError):
         raise
     except BaseException:  # A panic in the Rust reader is no Exception.
@@ -46,6 +44,13 @@ def read_parquet(path: Path) -> pd.DataFrame:
         for at in range(len(names))
     }
     frame = pd.DataFrame(columns).set_axis(names, axis=1)
+    index = [name for name in stored if name in names]
+    for run in stored:
+        if isinstance(run, dict) and run.get("name"):  # Of consecutive ids, pandas stores only the ends.
+            ids = pd.RangeIndex(run["start"], run["stop"], run["step"], name=run["name"])
+            if len(ids) != len(frame):
+                raise damaged
+            return frame.set_axis(ids)
     if index == [_UNNAMED] and frame[_UNNAMED].dtype.kind in "iu" and frame.dtypes.iloc[0].kind == "O":
         frame, index = frame.drop(columns=index), []  # Row numbers, left from filtering.
     frame = frame.set_index(index or names[0])

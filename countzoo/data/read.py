@@ -167,7 +167,8 @@ def _load(counts: Any, name: str, layer: str | None, sheet: Sheet | None) -> Ann
             raise InputError(f"{path} holds no ids. Give its folder, with the features and barcodes.")
     elif not isinstance(counts, pd.DataFrame):
         raise InputError(
-            f"`counts` must be a path, a list of paths, a DataFrame or an AnnData, not a {type(counts).__name__}."
+            "`counts` must be a path, a list of paths, a DataFrame or an AnnData, not a "
+            f"{type(counts).__name__}."
         )
     return read_count_table(counts, name, sheet)
 

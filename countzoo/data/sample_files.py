@@ -69,7 +69,7 @@ def read_sample_files(
         values[..., at] = sample.values[rows]
 
     if first.kind == _ESTIMATES:
-        features, counts, lengths = sum_to_genes(first.ids, *values.transpose(1, 0, 2), transcripts, name)
+        features, counts, lengths = sum_to_genes(first.ids, values, transcripts, name)
         data = as_data(pd.DataFrame(np.rint(counts), features, ids), name)
         data.layers[LENGTH_LAYER] = lengths.T
         return data
@@ -140,8 +140,9 @@ def _strand_column(totals: np.ndarray, strand: str | None, samples: pd.Index, na
     if strand is None:
         verdict = f"suggests {listed(set(looks))}" if len(set(looks)) == 1 else "suggests mixed protocols"
         raise InputError(
-            f"STAR counts each gene in three ways. Set `strand` to the libraries' protocol: {listed(choices)}. "
-            f"In {name}, {share.min():.0%} to {share.max():.0%} of a sample's reads are forward, which {verdict}."
+            f"STAR counts each gene in three ways. Set `strand` to the libraries' protocol: "
+            f"{listed(choices)}. In {name}, {share.min():.0%} to {share.max():.0%} of a sample's reads are "
+            f"forward, which {verdict}."
         )
     if strand not in choices:
         raise unknown("strand", strand, choices)

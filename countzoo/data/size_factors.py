@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from os import PathLike
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from countzoo.data.numbers import read_numbers
 from countzoo.data.tables import TableSource, describe
 from countzoo.errors import InputError, warn
 
-Sizes = str | Mapping[str, float] | PathLike[str] | pd.DataFrame
+Sizes: TypeAlias = str | Mapping[str, float] | PathLike[str] | pd.DataFrame
 
 _METHODS = ("tmm", "median_of_ratios", "total")
 _RATIO_TRIM = 0.3

@@ -110,6 +110,8 @@ def open_table(path: Path, heading: str | None = None) -> Table:
     ]
 
     def checked(number: int, row: list[str]) -> list[str]:
+        if len(row) == width and not spacers:
+            return row
         if len(row) < width or "".join(row[width:]).strip():
             raise InputError(
                 f"Line {number} of {path} (starting {row[0][:40]!r}) has {len(row)} fields, but the "
@@ -122,7 +124,7 @@ def open_table(path: Path, heading: str | None = None) -> Table:
                 raise InputError(f"In {path}, column number {at + 1} has no name. Name it, or remove it.")
         return row
 
-    names = checked(0, header)
+    names = checked(0, [*header])
     if names[0] == "N_unmapped":
         raise InputError(
             f"{path} is STAR's output for one sample, and has no header. Give the folder with every "
@@ -130,7 +132,9 @@ def open_table(path: Path, heading: str | None = None) -> Table:
         )
     require_ids(as_ids([names[0] or "(ids)", *names[1:]]), "column", str(path))
     first_rows = [checked(*record) for record in first]
-    rest = (checked(number, row) for number, row in records if not _is_comment(row, width))
+    rest = (
+        checked(number, row) for number, row in records if "#" not in row[0] or not _is_comment(row, width)
+    )
     return Table(names, first_rows, itertools.chain(first_rows, rest), delimiter)
 
 

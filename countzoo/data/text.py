@@ -75,7 +75,7 @@ def _unpacked(packed: bytes, path: Path) -> bytes:
 def _decoded(raw: bytes, path: Path) -> str:
     encoding = json.detect_encoding(raw)  # It knows UTF-16 and UTF-32, with or without a byte-order mark.
     try:
-        text = raw.decode(encoding)
+        text: str | None = raw.decode(encoding)
     except UnicodeDecodeError:
         text = _western(raw, path) if encoding.startswith("utf-8") and b"\0" not in raw else None
     if text is None or "\0" in text:

@@ -147,6 +147,11 @@ def test_parquet(tmp_path):
         assert data.to_df().to_dict("index") == {"s1": {"001": 1, "NA": 3}, "s2": {"001": 2, "NA": 4}}
         assert data.obs["dose"].tolist() == [10, 20]
     assert list(read(parquet("entrez.parquet", {"x": [7157, 672]} | counts)).var_names) == ["7157", "672"]
+    run = json.dumps({"index_columns": [{"kind": "range", "name": "id", "start": 5, "stop": 7, "step": 1}]})
+    assert read(parquet("run.parquet", counts, pandas=run)).to_df().to_dict("list") == {
+        "5": [1, 2],
+        "6": [3, 4],
+    }
     with pytest.raises(InputError, match="gene 'NA' in sample 's1' is missing"):
         read(parquet("gap.parquet", {"gene": ids, "s1": [1, None]}))
     path.write_bytes(path.read_bytes()[:-20])

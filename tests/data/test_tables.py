@@ -63,7 +63,7 @@ def test_every_spelling_gives_the_same_table(tmp_path, spelling):
     [
         (b"\n \n", "is empty"),
         (b"gene,a,b\n", "0 features and 2 samples"),
-        ("gene,a\nген,1\n".encode("cp1251"), r"neither UTF-8 nor .*line 2"),
+        (b"gene,a\n" + "ген".encode("cp1251") + b",1\n", r"neither UTF-8 nor .*line 2"),
         (PLAIN.encode() + "Géne,1,1\n".encode("cp1252"), "neither UTF-8 nor"),
         (b"\xd0\xcf\x11\xe0\xa1\0\0", "old or password-protected Excel"),
         (b"gene,a,b\ng1,1_2,1\n", "not a number: '1_2'"),
@@ -132,6 +132,18 @@ def test_a_gzip_that_expands_absurdly_is_refused(tmp_path):
     (path := tmp_path / "counts.tsv.gz").write_bytes(gzip.compress(b"0" * 10**6, mtime=0) * 5000)
     with pytest.raises(InputError, match="expands from"):
         read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("cell", "value"), [("007", 7), ("1" + "0" * 20, 1e20), ("", None), ('"1\t2"', None)]
+)
+def test_a_wide_row_of_digits(write, cell, value):
+    path = write("counts.csv", ",".join(["id", *"abcdefghijklmn"]) + f"\ng1,{cell}" + ",5" * 13)
+    if value is None:
+        with pytest.raises(InputError, match="gene 'g1' in sample 'a'"):
+            read_numbers(path, "counts")
+    else:
+        assert read_numbers(path, "counts").to_numpy().tolist() == [[value] + [5] * 13]
 
 
 counts = st.one_of(st.integers(0, 999), st.integers(0, 10**5), st.integers(0, 10**9))

@@ -156,14 +156,14 @@ def _verdict(table: pd.DataFrame) -> tuple[Level, list[str]]:
         against = f"Against the null of {null}, " if table["null"].nunique() > 1 else ""
         best, *rest = rows.sort_values("power", ascending=False, kind="stable").itertuples()
         power = f", with a power of {best.power:.2f}" if pd.notna(best.power) else ""
+        chance = " within its Monte Carlo error" * bool(best.fdr > FDR_LEVEL)
         sentences.append(
-            f"{against}{best.Index!r} holds its FDR: {best.fdr:.3f} at a nominal {FDR_LEVEL}{power}."
+            f"{against}{best.Index!r} holds its FDR{chance}: {best.fdr:.3f} at a nominal {FDR_LEVEL}{power}."
         )
         if rest:
             names = listed(row.Index for row in rest)
-            sentences.append(
-                f"So {'do' if len(rest) > 1 else 'does'} {names}{', with no more power' * bool(power)}."
-            )
+            less = f", with a power of {rest[0].power:.2f} at most" * bool(power)
+            sentences.append(f"So {'do' if len(rest) > 1 else 'does'} {names}{less}.")
     if not sentences:
         sentences.append(f"No candidate was shown to hold a nominal FDR of {FDR_LEVEL}.")
     for row in having(EXCEEDS).itertuples():

@@ -41,7 +41,7 @@ class Gibbs(Sampler):
 
         for first in range(0, self.num_warmup, _SEGMENT):
             advance(first, min(first + _SEGMENT, self.num_warmup), f"Warming up ({first}/{self.num_warmup})")
-        whole = None
+        whole: Tree = None
         for first in range(0, self.num_samples, _SEGMENT):
             last = min(first + _SEGMENT, self.num_samples)
             part = advance(
@@ -52,7 +52,6 @@ class Gibbs(Sampler):
             )
             put(whole, np.s_[:, :, first:last], part)
             release(whole)
-        assert whole
         verdicts = by_pieces(lambda each: self._diagnose(*each, {}, shared, attempt) | {"draws": {}}, whole)
         return verdicts | {"draws": whole[1]}
 

@@ -92,7 +92,7 @@ class Sampler(DeclarationBackend):
         """R-hat and ESS within limits that ease for short runs. Asking for an R-hat of 1.01, the worst of
         a unit's parameters would rerun a tenth of the well-mixed units."""
         draws = self.num_chains * self.num_samples
-        met = diagnostics["r_hat"] < 1 + r_hat * max(1, 500 / self.num_samples)
+        met = diagnostics["r_hat"] < min(1 + r_hat * max(1, 500 / self.num_samples), _LOOSEST_R_HAT)
         many = diagnostics["ess_bulk"] > ess * min(1, draws / 2000)
         precise = (diagnostics.get("mcse", np.inf) < precision) & (diagnostics["r_hat"] < _LOOSEST_R_HAT)
         return (met & many | precise) & (diagnostics.get("divergences", 0) <= draws / 400)

@@ -17,7 +17,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.sbc import experiments
-from benchmarks.sbc.ranks import GRID, band, counts_below, fractional_ranks, p_value
+from benchmarks.sbc.ranks import GRID, band, counts_below, fractional_ranks, p_value, smallest_tails
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
 from countzoo.numerics.chunks import Execution, executing
@@ -83,7 +83,7 @@ def print_table(results: dict[str, Result]) -> None:
     print("|---" * 8 + "|")
     for cell, result in results.items():
         ranks, converged = np.array(list(result["ranks"].values())), result["converged"]
-        worst, p = list(result["ranks"])[np.argmin([p_value(own[None]) for own in ranks])], p_value(ranks)
+        worst, p = list(result["ranks"])[smallest_tails(ranks).argmin()], p_value(ranks)
         print(
             f"| {cell} | {len(converged)} | {converged.count(False)} | {len(ranks)} | `{worst}` | {p:.2g} "
             f"| {'fails' if p < LEVEL else 'passes'} | {result['cpu']:.0f} |"

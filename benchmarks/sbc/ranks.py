@@ -30,11 +30,15 @@ def counts_below(ranks: np.ndarray) -> np.ndarray:
     return (ranks[..., None] < GRID).sum(axis=-2)
 
 
+def smallest_tails(ranks: np.ndarray) -> np.ndarray:
+    """For quantities x replicates: the tail probability of each ECDF's most surprising point."""
+    return _tails(ranks.shape[1])[counts_below(ranks), np.arange(len(GRID))].min(axis=1)
+
+
 def p_value(ranks: np.ndarray) -> float:
     """For quantities x replicates: from the most surprising point of any ECDF, with Bonferroni's factor."""
     quantities, replicates = ranks.shape
-    smallest = _tails(replicates)[counts_below(ranks), np.arange(len(GRID))].min()
-    as_small = np.searchsorted(_null_smallest_tails(replicates), smallest, side="right")
+    as_small = np.searchsorted(_null_smallest_tails(replicates), smallest_tails(ranks).min(), side="right")
     return min(1.0, quantities * (1 + int(as_small)) / (1 + _NULL_STUDIES))
 
 

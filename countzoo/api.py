@@ -76,8 +76,8 @@ def load(path: str | PathLike[str], *, declaration: Callable[..., None] | None =
     A stored fit holds no code. To take draws from a custom model's `laplace` fit, give its `declaration`.
     """
     path = Path(path) / FIT_FILE if Path(path).is_dir() else Path(path)
-    stored = storage.read(path)
-    try:
+
+    def as_fit(stored: dict[str, Any]) -> Fit:
         code = {"declaration": declaration} if declaration else {}
         model = MODELS[stored["model"].pop("name")](**stored["model"], **code)
         backend = BACKENDS[stored["backend"].pop("name")](**stored["backend"])
@@ -87,8 +87,8 @@ def load(path: str | PathLike[str], *, declaration: Callable[..., None] | None =
         origin: dict[str, Any] = {"_versions": stored.get("versions"), "_config": stored.get("config")}
         origin["_checksums"] = stored.get("checksums", {})
         return Fit(model, backend, stored["warnings"], stored["timings"], state, posterior, results, **origin)
-    except (KeyError, TypeError) as error:
-        raise storage.damaged(path, error) from None
+
+    return storage.read(path, as_fit)
 
 
 def choose_backend(model: Model | type[Model], name: str | None, options: dict[str, Any]) -> Backend:

@@ -10,7 +10,7 @@ import math
 import types
 import typing
 import zipfile
-import zlib
+from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
 from typing import IO, Any
@@ -21,11 +21,11 @@ import pandas as pd
 from countzoo._version import __version__
 from countzoo.errors import InputError, reading
 from countzoo.numerics import spill
+from countzoo.numerics.archives import SIGNS_OF_DAMAGE
 from countzoo.results.files import replacing
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"
-_SIGNS_OF_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError)
 
 
 def write(path: str | PathLike[str], contents: dict[str, Any], *, overwrite: bool) -> None:
@@ -39,22 +39,36 @@ def write(path: str | PathLike[str], contents: dict[str, Any], *, overwrite: boo
         archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
 
 
-def read(path: Path) -> dict[str, Any]:
+def read(path: Path, interpret: Callable[[dict[str, Any]], Any] = dict) -> Any:
+    """What `interpret` makes of the contents. If it cannot, the file is to blame."""
     with reading(path):
         try:
             with zipfile.ZipFile(path) as archive:
                 manifest = json.loads(archive.read(_MANIFEST))
-                if manifest["format_version"] <= FORMAT_VERSION:
-                    return _decode(manifest["contents"], archive)
-        except _SIGNS_OF_DAMAGE as error:
-            raise damaged(path, error) from None
-    raise InputError(
-        f"{path} was stored by countzoo {manifest.get('written_by')} in format {manifest['format_version']}, "
-        f"and this is {__version__}, which reads formats up to {FORMAT_VERSION}. Upgrade countzoo."
-    )
+                writer = manifest.get("written_by")
+                if manifest["format_version"] > FORMAT_VERSION:
+                    raise InputError(
+                        f"{path} was stored by countzoo {writer} in format {manifest['format_version']}, and "
+                        f"this is {__version__}, which reads formats up to {FORMAT_VERSION}. "
+                        "Upgrade countzoo."
+                    )
+                contents = _decode(manifest["contents"], archive)
+        except InputError:
+            raise  # Such as no room for the draws, which says nothing of the file.
+        except SIGNS_OF_DAMAGE as error:
+            raise _damaged(path, error) from None
+    try:
+        return interpret(contents)
+    except SIGNS_OF_DAMAGE as error:
+        if writer == __version__:
+            raise _damaged(path, error) from None
+        raise InputError(
+            f"{path} was stored by countzoo {writer}, and holds something that this version, {__version__}, "
+            f"does not know ({error}). Open it with that version or a later one."
+        ) from None
 
 
-def damaged(path: Path, cause: Exception) -> InputError:
+def _damaged(path: Path, cause: Exception) -> InputError:
     return InputError(f"{path} is not a stored fit, or is damaged ({cause}). Copy it again, or refit.")
 
 
@@ -127,7 +141,8 @@ def _write_array(stream: IO[bytes], array: np.ndarray) -> None:
         "shape": array.shape,
     }
     np.lib.format.write_array_header_1_0(stream, header)
-    for piece in spill.pieces(array):
+    # A single row may be all of it.
+    for piece in spill.pieces(array.reshape(-1) if array.flags.c_contiguous else array):
         stream.write(piece.tobytes())
 
 
@@ -136,8 +151,8 @@ def _read_array(stream: IO[bytes], size: int) -> np.ndarray:
         shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
         if not fortran_order and not dtype.hasobject and math.prod(shape) * dtype.itemsize <= size:
             array = spill.allocate(shape, dtype)
-            for piece in spill.pieces(array):
-                piece[:] = np.frombuffer(stream.read(piece.nbytes), dtype).reshape(piece.shape)
+            for piece in spill.pieces(array.reshape(-1)):
+                piece[:] = np.frombuffer(stream.read(piece.nbytes), dtype, len(piece))
             return array
     stream.seek(0)
     return np.lib.format.read_array(stream, allow_pickle=False)

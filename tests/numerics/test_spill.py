@@ -36,6 +36,12 @@ def test_large_results_lie_on_disk_and_survive_storage(small_limits, tmp_path):
     np.testing.assert_array_equal(stored["strided"], 2 * values.T)
 
 
+def test_no_room_for_a_stored_fit_is_not_called_damage(small_limits, tmp_path):
+    storage.write(tmp_path / "fit", {"draws": np.ones((1, 500))}, overwrite=False)
+    with spill.spilling_to(tmp_path / "absent"), pytest.raises(cz.InputError, match=r"^Cannot keep"):
+        storage.read(tmp_path / "fit")
+
+
 def test_pieces_give_the_whole_in_its_order(small_limits):
     values = np.arange(700.0).reshape(100, 7)
     assert len(list(spill.pieces(values))) > 10

@@ -56,6 +56,29 @@ def test_a_newer_format_asks_for_an_upgrade(path):
         cz.load(path)
 
 
+@pytest.mark.parametrize(
+    ("writer", "message"),
+    [(cz.__version__, "is damaged"), ("99.0", r"countzoo 99\.0, .* does not know")],
+    ids=["this-version", "newer"],
+)
+@pytest.mark.parametrize(
+    ("part", "change"),
+    [("model", {"name": "novel"}), ("backend", {"novel": 1}), ("state", {"novel": 1}), ("results", None)],
+    ids=["model", "option", "field", "type"],
+)
+def test_contents_that_make_no_fit_are_explained(path, part, change, writer, message):
+    def changed(text):
+        manifest = json.loads(text) | {"written_by": writer}
+        contents = manifest["contents"]["dict"]
+        contents[part] = {"dict": contents[part]["dict"] | change} if change else "text"
+        return json.dumps(manifest)
+
+    path.write_bytes((Path(__file__).parents[1] / "stored/format_1/amap-em.countzoo").read_bytes())
+    replace_member(path, "manifest.json", changed)
+    with pytest.raises(cz.InputError, match=message):
+        cz.load(path)
+
+
 @pytest.mark.parametrize("share", [0, 0.5, 0.99])
 def test_a_truncated_file_is_called_damaged(path, share):
     path.write_bytes(path.read_bytes()[: int(share * path.stat().st_size)])

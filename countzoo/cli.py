@@ -5,6 +5,7 @@ import os
 import shlex
 import signal
 import sys
+import threading
 import traceback
 import warnings
 from collections.abc import Iterator
@@ -47,6 +48,12 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         app(prog_name="countzoo")
+    except SystemExit as ending:
+        # A compiled program cannot be stopped, and Python would wait for it, perhaps for hours.
+        if ending.code == _INTERRUPTED and any(t.name.startswith("countzoo") for t in threading.enumerate()):
+            sys.stderr.flush()
+            os._exit(_INTERRUPTED)
+        raise
     finally:
         gc.freeze()
 

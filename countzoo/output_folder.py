@@ -1,6 +1,7 @@
 """A command's files arrive in their folder together or not at all, beside whatever else is there."""
 
 import os
+import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -18,11 +19,17 @@ class OutputFolder:
         self._check(list(names))
 
     @contextmanager
-    def staging(self, stale: Iterable[str] = ()) -> Iterator[Path]:
-        """Yield an empty folder. If the block ends well its files move in, and the `stale` ones go."""
+    def staging(self, stale: Iterable[str] = (), *, locked: bool = False) -> Iterator[Path]:
+        """Yield an empty folder. If the block ends well its files move in, and the `stale` ones go.
+
+        A caller that has `locked` the folder also clears away what a killed one was writing.
+        """
+        prefix = ".countzoo-run-" if locked else ".countzoo-"
         with writing(self._path):
             self._path.mkdir(parents=True, exist_ok=True)
-        with writing(self._path), tempfile.TemporaryDirectory(prefix=".countzoo-", dir=self._path) as scratch:
+        for abandoned in self._path.glob(f"{prefix}*") if locked else ():
+            shutil.rmtree(abandoned, ignore_errors=True)
+        with writing(self._path), tempfile.TemporaryDirectory(prefix=prefix, dir=self._path) as scratch:
             new, old = Path(scratch, "new"), Path(scratch, "old")
             new.mkdir()
             yield new
@@ -67,5 +74,6 @@ def _require_writable(folder: Path) -> None:
 
 def _move(source: Path, target: Path, undo: ExitStack) -> None:
     target.parent.mkdir(parents=True, exist_ok=True)
+    # Registered first, since a Ctrl-C during the move is raised as soon as that is done.
+    undo.callback(lambda: os.path.lexists(source) or target.replace(source))
     source.replace(target)
-    undo.callback(target.replace, source)

@@ -2,14 +2,13 @@
 
 import json
 import os
-import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from countzoo.errors import InputError, listed, writing
-from countzoo.numerics.checkpoint import checkpointing
+from countzoo.numerics.checkpoint import checkpointing, saved_parts
 from countzoo.numerics.spill import spilling_to
 
 FOLDER, _IDENTITY = "unfinished", "started.json"
@@ -20,14 +19,22 @@ def identity_of(record: dict[str, Any]) -> dict[str, Any]:
     """All that decides a run's results, from its record. An input counts by its contents, not its place."""
     inputs = {Path(path): checksum["sha256"] for path, checksum in record["inputs"].items()}
 
+    def is_path(value: Any) -> bool:
+        return isinstance(value, Path | str) and Path(value).is_absolute()
+
     def value_of(value: Any) -> Any:
         if isinstance(value, list | tuple):
+            if value and all(map(is_path, value)):
+                # Samples are named after their files, or the folders in which those differ.
+                parts = [Path(item).parts for item in value]
+                common = len(os.path.commonprefix([each[:-1] for each in parts]))  # noqa: RUF071 (of parts)
+                return [["/".join(each[common:]), value_of(Path(*each))] for each in parts]
             return [value_of(item) for item in value]
-        if isinstance(value, Path | str) and Path(value).is_absolute():
-            found = {
+        if is_path(value):
+            found = {  # The config may lie in an input's folder.
                 str(file.relative_to(value)): sha
                 for file, sha in inputs.items()
-                if file.is_relative_to(value)
+                if file.is_relative_to(value) and (file == Path(value) or file.suffix != ".toml")
             }
             return found or str(value)
         return value
@@ -39,6 +46,14 @@ def identity_of(record: dict[str, Any]) -> dict[str, Any]:
         if key not in _OF_EXECUTION
     }
     return options | {f"the version of {name}": number for name, number in record["versions"].items()}
+
+
+def is_started(out: Path) -> bool:
+    """Whether a run was allowed to write to `out`, and has not ended. A folder of that name is no proof."""
+    try:
+        return bool(_parsed((out / FOLDER / _IDENTITY).read_text("utf-8", "replace")))
+    except OSError:
+        return False
 
 
 def require_same(before: dict[str, Any], now: dict[str, Any], out: Path) -> None:
@@ -65,20 +80,19 @@ def resumable(out: Path, identity: dict[str, Any], *, resume: bool, overwrite: b
             )
         with writing(out):
             folder.mkdir(parents=True, exist_ok=True)
-            stream = stack.enter_context((folder / _IDENTITY).open("a+", encoding="utf-8"))
+            stream = stack.enter_context((folder / _IDENTITY).open("a+", encoding="utf-8", errors="replace"))
         _claim(stream, out)
         stream.seek(0)
         before = _parsed(stream.read())
         if before and resume:
             require_same(before, identity, out)
-        elif _parts(folder) and not overwrite and not resume:
+        elif saved_parts(folder) and not overwrite and not resume:
             raise InputError(
                 f"{out} holds an unfinished run. Go on with --resume, or discard it with --overwrite."
             )
         else:
             with writing(out):
-                for part in _parts(folder):
-                    part.unlink()
+                _remove_parts(folder)
                 stream.truncate(0)
                 stream.write(json.dumps(identity))
                 stream.flush()
@@ -88,18 +102,25 @@ def resumable(out: Path, identity: dict[str, Any], *, resume: bool, overwrite: b
                 yield
             keep = False
         except Exception:
-            keep = bool(_parts(folder))
+            keep = bool(saved_parts(folder))
             raise
         finally:
             if not keep:
-                shutil.rmtree(folder, ignore_errors=True)
-                for each in new:
+                # In this order, whatever a kill leaves is still known for ours.
+                with suppress(OSError):
+                    _remove_parts(folder)
+                    if os.name != "posix":
+                        stream.close()  # Windows removes no open file.
+                    (folder / _IDENTITY).unlink()
+                    stream.close()  # NFS keeps an open file in its folder, under another name.
+                for each in (folder, *new):
                     with suppress(OSError):
                         each.rmdir()
 
 
-def _parts(folder: Path) -> list[Path]:
-    return list(folder.glob("*.npz"))
+def _remove_parts(folder: Path) -> None:
+    for part in saved_parts(folder) + saved_parts(folder, "partial"):
+        part.unlink()
 
 
 def _parsed(text: str) -> dict[str, Any] | None:

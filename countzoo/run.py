@@ -12,7 +12,7 @@ from typing import Any
 from countzoo import api, resumption
 from countzoo.config import Config, read_config
 from countzoo.data.read import files_in
-from countzoo.errors import listed, reading, recorded_warnings
+from countzoo.errors import InputError, listed, reading, recorded_warnings
 from countzoo.output_folder import OutputFolder
 from countzoo.results.export import write_csv
 from countzoo.results.fit import Fit
@@ -36,26 +36,55 @@ def run_config(
 ) -> Fit:
     with recorded_warnings():
         config = read_config(path, backend, overrides)
-        unfinished = (out / resumption.FOLDER).exists()
+        unfinished = resume and resumption.is_started(out)
+        finished = _earlier_record(out) if resume and not unfinished else None
+        if unfinished or finished:
+            _require_no_pipes(config, out)
+        if finished:
+            return _finished_fit(finished, _record(path, config), out, report=report)
         # The names of the estimates are known only after the fit, so any table there might be hit.
         names = [_RESULTS, _RECORD, api.FIT_FILE, *_tables_in_estimates(out), *([_REPORT] if report else [])]
-        finished = _earlier_record(out) if resume and not unfinished else None
-        folder = OutputFolder(out, names, overwrite=overwrite or bool(finished) or (resume and unfinished))
-        record: dict[str, Any] = {
-            "config": config.resolved(),
-            "seed": config.backend.seed,
-            "versions": versions(*config.backend.packages),
-            "inputs": file_checksums([path, *(file for _, _, file in config.inputs())]),
-        }
-        identity = resumption.identity_of(json.loads(_as_json(record)))
-        if finished:
-            resumption.require_same(resumption.identity_of(finished), identity, out)
-            return api.load(out)
-        with resumption.resumable(out, identity, resume=resume, overwrite=overwrite):
+        folder, record = OutputFolder(out, names, overwrite=overwrite or unfinished), _record(path, config)
+        with resumption.resumable(out, _identity(record), resume=resume, overwrite=overwrite):
             fit, failure = _fit_and_write(config, folder, record, report=report, stale=_earlier_outputs(out))
     if failure:
         failure.add_note(f"Only the report failed: the results and the fit are in {out}.")
         raise failure
+    return fit
+
+
+def _record(path: Path, config: Config) -> dict[str, Any]:
+    return {
+        "config": config.resolved(),
+        "seed": config.backend.seed,
+        "versions": versions(*config.backend.packages),
+        "inputs": file_checksums([path, *(file for _, _, file in config.inputs())]),
+    }
+
+
+def _identity(record: dict[str, Any]) -> dict[str, Any]:
+    return resumption.identity_of(json.loads(_as_json(record)))
+
+
+def _require_no_pipes(config: Config, out: Path) -> None:
+    if pipes := [key for _, key, file in config.inputs() if not (file.is_file() or file.is_dir())]:
+        raise InputError(
+            f"Cannot resume the run in {out}: {listed(pipes)} comes through a pipe, so nothing shows that it "
+            "is unchanged. Start again with --overwrite in place of --resume; only files allow resuming."
+        )
+
+
+def _finished_fit(earlier: dict[str, Any], record: dict[str, Any], out: Path, *, report: bool) -> Fit:
+    """Of the same run, which ended well. All that may be left to do is its report."""
+    resumption.require_same(resumption.identity_of(earlier), _identity(record), out)
+    if gone := [name for name in (_RESULTS, api.FIT_FILE) if not (out / name).is_file()]:
+        raise InputError(
+            f"The run in {out} has ended, but the folder no longer has {listed(gone)}. "
+            "Fit again with --overwrite in place of --resume."
+        )
+    fit = api.load(out)
+    if report and not (out / _REPORT).exists():
+        fit.report(out / _REPORT)
     return fit
 
 
@@ -78,7 +107,7 @@ def _fit_and_write(
     timings |= fit.timings
 
     failure, warnings = None, list(fit.warnings)
-    with folder.staging(stale) as stage:
+    with folder.staging(stale, locked=True) as stage:
         with timed("write"):
             _write_fit(fit, stage)
         if report:

@@ -29,6 +29,11 @@ def contents(folder):
     return {str(path.relative_to(folder)): path.is_file() and path.read_bytes() for path in folder.rglob("*")}
 
 
+def outputs(folder):
+    """Without the progress that a broken run keeps."""
+    return {name: held for name, held in contents(folder).items() if not name.startswith("unfinished")}
+
+
 def raising(error):
     def fail(*arguments, **options):
         raise error
@@ -130,18 +135,23 @@ def test_a_folder_of_other_files_is_fine(config, tmp_path):
     assert (tmp_path / "report.html").read_text() == "mine"
 
 
-@pytest.mark.parametrize("step", ["countzoo.api.fit", "countzoo.run.write_csv"])
 @pytest.mark.parametrize(
-    ("error", "status"), [(OSError(errno.ENOSPC, "Full"), 1), (KeyboardInterrupt(), 130)]
+    ("step", "error", "status"),
+    [
+        ("countzoo.api.fit", OSError(errno.ENOSPC, "Full"), 1),
+        ("countzoo.run.write_csv", OSError(errno.ENOSPC, "Full"), 2),
+        ("countzoo.api.fit", KeyboardInterrupt(), 130),
+        ("countzoo.run.write_csv", KeyboardInterrupt(), 130),
+    ],
 )
 def test_a_failed_run_leaves_the_earlier_one_whole(config, earlier, monkeypatch, step, error, status):
     monkeypatch.delenv("COUNTZOO_DEBUG", raising=False)
     monkeypatch.setattr(step, raising(error))
     before = contents(earlier)
     outcome = countzoo("run", config, "--out", earlier, "--overwrite", status=status)
-    assert contents(earlier) == before
+    assert outputs(earlier) == before
     assert "Traceback" not in outcome.output
-    assert ("error:" in outcome.stderr) == (status == 1)
+    assert ("error:" in outcome.stderr) == (status != 130)
 
 
 def test_a_move_that_fails_halfway_is_undone(config, earlier, monkeypatch):
@@ -154,8 +164,8 @@ def test_a_move_that_fails_halfway_is_undone(config, earlier, monkeypatch):
 
     monkeypatch.setattr(Path, "replace", replace_unless_locked)
     before = contents(earlier)
-    countzoo("run", config, "--out", earlier, "--overwrite", "--no-report", status=1)
-    assert contents(earlier) == before
+    countzoo("run", config, "--out", earlier, "--overwrite", "--no-report", status=2)
+    assert outputs(earlier) == before
 
 
 def test_a_failed_report_does_not_lose_the_fit(config, earlier, monkeypatch):
@@ -228,4 +238,6 @@ for command in [[], *([each.callback.__name__] for each in app.registered_comman
 
 def test_a_run_without_a_report_imports_only_what_it_needs(config, tmp_path):
     modules = imported_by("-m", "countzoo", "run", config, "--out", tmp_path, "--no-report")
-    assert modules & {"jax", "matplotlib", "jinja2", "arviz_base", "arviz_stats", "scipy.stats"} == {"jax"}
+    # Jinja2 cannot stand for the report: anndata imports Dask if that is installed, and Dask imports it.
+    unneeded = {"matplotlib", "countzoo.results.report", "arviz_base", "arviz_stats", "scipy.stats"}
+    assert modules & {"jax", "distributed", *unneeded} == {"jax"}

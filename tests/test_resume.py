@@ -1,10 +1,12 @@
 """Runs that are interrupted, killed or out of space."""
 
 import errno
+import os
 import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
 from pathlib import Path
 
@@ -13,6 +15,8 @@ from typer.testing import CliRunner
 
 from countzoo.cli import app
 from countzoo.numerics.workers import Job
+from countzoo.output_folder import OutputFolder
+from countzoo.resumption import identity_of
 
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 
@@ -104,6 +108,85 @@ def test_resume_also_starts_a_run_and_leaves_a_finished_one_alone(config, tmp_pa
     assert run(config, out, "--resume").exit_code == 0
     assert run(config, out, "--resume", "--set", "inference.seed=1").exit_code == 2
     assert (out / "results.csv").stat().st_mtime_ns == written
+
+
+def test_resume_adds_a_missing_report_and_names_missing_results(config, tmp_path, monkeypatch):
+    out = tmp_path / "out"
+    assert run(config, out).exit_code == 0
+    monkeypatch.setattr("countzoo.api.fit", None)
+    monkeypatch.setattr("countzoo.Fit.report", lambda fit, path: path.write_text(fit.model.name))
+    assert CliRunner().invoke(app, ["run", str(config), "--out", str(out), "--resume"]).exit_code == 0
+    assert (out / "report.html").read_text() == "amap"
+    (out / "results.csv").unlink()
+    outcome = run(config, out, "--resume")
+    assert (outcome.exit_code, "no longer has 'results.csv'" in outcome.output) == (2, True)
+
+
+def test_a_run_that_read_a_pipe_is_not_resumed(config, tmp_path):
+    pipe, text = tmp_path / "samples.csv", (tmp_path / "data/two_groups/samples.csv").read_text()
+    os.mkfifo(pipe)
+    threading.Thread(target=pipe.write_text, args=[text], daemon=True).start()
+    flags = ["--resume", "--set", f"data.samples={pipe}"]
+    assert run(config, tmp_path / "out", *flags).exit_code == 0
+    outcome = run(config, tmp_path / "out", *flags)
+    assert (outcome.exit_code, "'samples' comes through a pipe" in outcome.output) == (2, True)
+
+
+@pytest.mark.parametrize("pattern", ["{}/{}.txt", "{}/{}/quant.sf"])
+@pytest.mark.parametrize("as_list", [True, False], ids=["list", "folder"])
+def test_sample_files_may_move_but_not_trade_names(pattern, as_list):
+    def identity(folder, samples):
+        files = [pattern.format(folder, sample) for sample in samples]
+        inputs = {file: {"sha256": str(place)} for place, file in enumerate(files)}
+        inputs[f"{folder}/config.toml"] = {"sha256": folder}
+        config = {"data": {"counts": files if as_list else folder}}
+        return identity_of({"config": config, "inputs": inputs, "versions": {}})
+
+    assert identity("/here", "ab") == identity("/over/there", "ab") != identity("/here", "ba")
+
+
+def test_clearing_up_takes_all_that_a_kill_left_and_nothing_else(config, tmp_path):
+    out = tmp_path / "out"
+    interrupted(config, out)
+    part = min(out.glob("unfinished/*.npz"))
+    part.rename(part.with_suffix(".partial"))
+    (out / ".countzoo-run-killed/new").mkdir(parents=True)
+    (out / "unfinished/mine.npz").write_text("mine")
+    assert run(config, out, "--resume").exit_code == 0
+    assert [path.name for path in out.glob("unfinished/*")] == ["mine.npz"]
+    assert not list(out.glob(".*"))
+
+    # The folder that is left gives no leave to replace the results.
+    (out / "unfinished/mine.npz").unlink()
+    outcome = run(config, out, "--resume", "--set", "model.min_total=20")
+    assert (outcome.exit_code, "'model.min_total'" in outcome.output) == (2, True)
+
+
+@pytest.mark.parametrize("moves", [1, 2])
+def test_ctrl_c_during_a_move_loses_no_earlier_file(tmp_path, monkeypatch, moves):
+    (tmp_path / "file").write_text("earlier")
+    replace, done = Path.replace, []
+
+    def replace_and_interrupt(source, target):
+        done.append(replace(source, target))
+        if len(done) == moves:
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Path, "replace", replace_and_interrupt)
+    with pytest.raises(KeyboardInterrupt), OutputFolder(tmp_path, [], overwrite=True).staging() as stage:
+        (stage / "file").write_text("new")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["earlier"]
+
+
+@pytest.mark.slow
+def test_ctrl_c_does_not_wait_for_a_long_block(config, tmp_path):
+    script = (
+        "import os, time; from countzoo import cli; from countzoo.numerics.workers import Job\n"
+        "Job.run = lambda *_: (os.kill(os.getpid(), 15), time.sleep(1000)); cli.main()"
+    )
+    command = [sys.executable, "-c", script, "run", config, "--out", tmp_path / "out"]
+    outcome = subprocess.run([*command, "--set", "inference.workers=1"], capture_output=True, timeout=200)
+    assert (outcome.returncode, b"--resume" in outcome.stderr) == (130, True)
 
 
 def test_a_full_disk_leaves_earlier_results_whole_and_the_run_resumable(config, tmp_path):

@@ -10,7 +10,7 @@ from countzoo.inference.density import Density
 from countzoo.inference.sampler import Sampler
 from countzoo.numerics.chunks import Tree, lazily_taken, map_units, put, take
 from countzoo.numerics.noise import substream
-from countzoo.numerics.spill import allocate, by_pieces, release
+from countzoo.numerics.spill import allocate, by_pieces, pieces
 from countzoo.updates import GibbsUpdates
 
 _SEGMENT = 50
@@ -50,9 +50,11 @@ class Gibbs(Sampler):
             whole = whole or jax.tree.map(
                 lambda leaf: allocate((*leaf.shape[:2], self.num_samples, *leaf.shape[3:]), leaf.dtype), part
             )
-            put(whole, np.s_[:, :, first:last], part)
-            release(whole)
-        verdicts = by_pieces(lambda each: self._diagnose(*each, {}, shared, attempt) | {"draws": {}}, whole)
+            for target, values in pieces((whole, part)):
+                put(target, np.s_[:, :, first:last], values)
+        verdicts = by_pieces(
+            lambda each: self._diagnose(each[0], each[1], {}, shared, attempt) | {"draws": {}}, whole
+        )
         return verdicts | {"draws": whole[1]}
 
 

@@ -13,9 +13,8 @@ import os
 import sys
 import time
 import uuid
-import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
@@ -24,6 +23,7 @@ import jax
 import numpy as np
 
 from countzoo.errors import warn
+from countzoo.numerics.archives import SIGNS_OF_DAMAGE
 from countzoo.numerics.programs import Tree
 from countzoo.numerics.workers import Finished
 
@@ -51,36 +51,44 @@ def checkpointing(folder: Path) -> Iterator[None]:
         _active.reset(token)
 
 
+def saved_parts(folder: Path, suffix: str = "npz") -> list[Path]:
+    """Told by their names from any files of the user's. An unfinished one has the suffix "partial"."""
+    return sorted(folder.glob(f"[0-9]*-{'[0-9a-f]' * 24}-{'[0-9a-f]' * 32}.{suffix}"))
+
+
 class Journal:
     """One call's saved blocks. Outside `checkpointing` it keeps nothing."""
 
     def __init__(self, inputs: Tree, *, wanted: bool) -> None:
         self._checkpoint = _active.get() if wanted else None
         self._number = next(self._checkpoint.calls) if self._checkpoint else 0
-        self._inputs, self._since, self._size = inputs, time.monotonic(), 0
+        self._inputs, self._started = inputs, time.monotonic()
         self._pending: list[Finished] = []
+        self._size = self._pending_size = self._flushes = 0
 
     def saved(self) -> Iterator[Finished]:
         if self._checkpoint and any(self._checkpoint.folder.glob(f"{self._number}-*.npz")):
             for path in sorted(self._checkpoint.folder.glob(f"{self._name}-*.npz")):
                 try:
-                    with np.load(path, allow_pickle=False) as arrays:
-                        finished = arrays["rows"], _rebuilt(json.loads(str(arrays["layout"])), arrays)
-                except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile):
+                    finished = _read(path)
+                except (OSError, *SIGNS_OF_DAMAGE):
                     continue  # A damaged part is computed again.
                 yield finished
-        self._since = time.monotonic()
+        self._started = time.monotonic()
 
     def add(self, finished: Finished) -> None:
         if self._checkpoint and self._checkpoint.writable:
             self._pending.append(finished)
-            self._size += sum(leaf.nbytes for leaf in jax.tree.leaves(finished))
-            if time.monotonic() - self._since >= self._checkpoint.seconds or self._size > _MOST_PENDING:
+            size = sum(leaf.nbytes for leaf in jax.tree.leaves(finished))
+            self._size, self._pending_size = self._size + size, self._pending_size + size
+            # Turns that were not used are kept, since long blocks tend to end together.
+            due = self._started + (self._flushes + 1) * self._checkpoint.seconds
+            if time.monotonic() >= due or self._pending_size > _MOST_PENDING:
                 self.flush()
 
     def flush(self) -> None:
-        """Save what is pending, if it took long enough to be worth that."""
-        checkpoint, work = self._checkpoint, time.monotonic() - self._since
+        """Save what is pending, if the call has taken long enough to be worth that."""
+        checkpoint, work = self._checkpoint, time.monotonic() - self._started
         if (
             checkpoint
             and self._pending
@@ -89,16 +97,18 @@ class Journal:
             rows, results = jax.tree.map(lambda *parts: np.concatenate(parts), *self._pending)
             arrays = {"rows": rows}
             arrays["layout"] = np.array(json.dumps(_layout(results, arrays)))
-            partial = checkpoint.folder / f"{uuid.uuid4().hex}.partial"
+            partial = checkpoint.folder / f"{self._name}-{uuid.uuid4().hex}.partial"
             try:
                 with partial.open("wb") as stream:
                     np.savez(stream, allow_pickle=False, **arrays)
-                partial.replace(checkpoint.folder / f"{self._name}-{partial.stem}.npz")
+                partial.replace(partial.with_suffix(".npz"))
+                self._flushes += 1
             except OSError as error:
-                partial.unlink(missing_ok=True)
+                with suppress(OSError):  # A file system that has turned read-only refuses even this.
+                    partial.unlink()
                 checkpoint.writable = False
                 warn(f"Progress can no longer be saved in {checkpoint.folder}: {error.strerror}.")
-        self._pending, self._size, self._since = [], 0, time.monotonic()
+        self._pending, self._pending_size = [], 0
 
     @functools.cached_property
     def _name(self) -> str:
@@ -108,10 +118,18 @@ class Journal:
         return f"{self._number}-{digest.hexdigest()[:24]}"
 
 
+def _read(path: Path) -> Finished:
+    with path.open("rb") as stream, np.load(stream, allow_pickle=False) as arrays:
+        # NumPy reads as much as a header says, so a damaged header would get round the checksum.
+        if member := arrays.zip.testzip():
+            raise ValueError(member)
+        return arrays["rows"], _rebuilt(json.loads(str(arrays["layout"])), arrays)
+
+
 def _contents(tree: Tree) -> Iterator[Any]:
     """Bytes that tell inputs apart. Code counts by its name; the run's record holds its version."""
     for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, np.ndarray | np.generic):
+        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
             yield f"{leaf.dtype}{leaf.shape}".encode()
             yield np.ascontiguousarray(leaf).data
         elif dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):

@@ -72,7 +72,8 @@ class Threads:
     ) -> Generator[Finished, None, None]:
         job.prepare(units)
         blocks = min(4, len(rows) // (16 * self.count * job.width))
-        waiting, pool = iter(chunks(rows, job.width, chunk_size, blocks)), ThreadPoolExecutor(self.count)
+        waiting = iter(chunks(rows, job.width, chunk_size, blocks))
+        pool = ThreadPoolExecutor(self.count, thread_name_prefix="countzoo")
         running: dict = {}
         try:
             while True:

@@ -1,11 +1,12 @@
 import errno
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import countzoo as cz
 from countzoo.models.nb_glm.glm import GLMFit
-from countzoo.numerics.checkpoint import checkpointing
+from countzoo.numerics.checkpoint import Journal, checkpointing
 from countzoo.numerics.chunks import Execution, executing, lazily_taken, map_units
 
 VALUES = np.arange(40.0)
@@ -60,6 +61,31 @@ def test_a_damaged_part_is_computed_again(tmp_path):
     results, computed = run(tmp_path)
     assert len(computed) == 4
     np.testing.assert_array_equal(results["record"].coef, VALUES + 1)
+
+
+def test_a_damaged_header_cannot_get_round_the_checksum(tmp_path):
+    with checkpointing(tmp_path):
+        journal = Journal(VALUES, wanted=True)
+        journal.add((np.arange(5000), np.ones(5000)))
+        (part,) = tmp_path.iterdir()
+        part.write_bytes(part.read_bytes().replace(b"'<f8'", b"'<f4'"))
+        assert not list(journal.saved())
+
+
+@pytest.mark.parametrize(("ends_well", "blocks"), [(True, 20), (False, 4)], ids=["ended", "killed"])
+def test_long_blocks_that_end_together_are_all_saved(tmp_path, monkeypatch, ends_well, blocks):
+    clock = [0.0]
+    monkeypatch.delenv("COUNTZOO_CHECKPOINT_SECONDS")
+    monkeypatch.setattr("countzoo.numerics.checkpoint.time", SimpleNamespace(monotonic=lambda: clock[0]))
+    with checkpointing(tmp_path):
+        journal = Journal(VALUES, wanted=True)
+        clock[0] = 60.0
+        for row in range(blocks):
+            journal.add((np.array([row]), np.ones(1)))
+        if ends_well:
+            journal.flush()
+        assert sorted(row for rows, _ in journal.saved() for row in rows) == list(range(blocks))
+    assert len(list(tmp_path.iterdir())) <= 7
 
 
 def test_a_full_disk_does_not_end_the_fit(tmp_path, monkeypatch):

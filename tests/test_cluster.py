@@ -3,8 +3,11 @@
 import os
 import signal
 import sys
+import threading
+import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from typer.testing import CliRunner
@@ -12,7 +15,8 @@ from typer.testing import CliRunner
 import countzoo as cz
 from countzoo.cli import app
 from countzoo.config import read_config
-from countzoo.numerics.cluster import Cluster
+from countzoo.numerics.chunks import Execution, executing, map_units
+from countzoo.numerics.cluster import Cluster, connected
 
 distributed = pytest.importorskip("distributed", reason="the distributed extra is not installed")
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
@@ -28,9 +32,9 @@ def client():
     }
     with (
         distributed.LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster,
-        distributed.Client(cluster, set_as_default=False) as connected,
+        distributed.Client(cluster, set_as_default=False) as client,
     ):
-        yield connected
+        yield client
 
 
 def results(name, backend=None, **options):
@@ -86,6 +90,15 @@ def test_workers_of_another_version_are_refused(client, monkeypatch):
     monkeypatch.setattr("countzoo.numerics.cluster.__version__", "0.0.1")
     with pytest.raises(cz.InputError, match="A worker has the versions"):
         results("amap", cluster=client.scheduler.address)
+
+
+@pytest.mark.slow
+def test_a_scheduler_that_goes_is_explained():
+    with connected("local", 1) as cluster, executing(Execution(cluster=cluster)):
+        scheduler = cluster.client.cluster.scheduler
+        threading.Timer(0.5, scheduler.loop.add_callback, [scheduler.close]).start()
+        with pytest.raises(ConnectionError, match="scheduler has gone"):
+            map_units(lambda unit, _: unit, np.ones(400), widest=4, reduce=lambda _: time.sleep(1))
 
 
 def test_a_mistaken_address_and_a_missing_extra_are_explained(monkeypatch):

@@ -1,9 +1,12 @@
 """Chunks as tasks on a Dask cluster. Dask gives the tasks of a worker that dies to another."""
 
+import asyncio
 import itertools
 import logging
+import signal
 import uuid
 from collections.abc import Generator, Iterator
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from importlib.metadata import version
@@ -29,12 +32,18 @@ _MOST_BLOCKS = 16
 def connected(address: str, workers: int | None) -> Iterator["Cluster"]:
     """To a scheduler's address, or to `workers` processes that are started on this machine."""
     try:
+        import dask
         import distributed
     except ImportError:
         raise InputError(
             'A cluster needs Dask. To install it, in a clone of countzoo: pip install ".[distributed]".'
         ) from None
     with ExitStack() as stack:
+        # Its advice is to scatter what tasks share, which we avoid on purpose.
+        stack.enter_context(dask.config.set({"distributed.admin.large-graph-warning-threshold": "1TB"}))
+        log = logging.getLogger("distributed.client")
+        log.addFilter(_is_news)
+        stack.callback(log.removeFilter, _is_news)
         target: Any = address
         if address == LOCAL:
             target = stack.enter_context(
@@ -61,7 +70,19 @@ def connected(address: str, workers: int | None) -> Iterator["Cluster"]:
             client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
         except TimeoutError:
             warn(f"The cluster at {address!r} has no workers yet. The run waits for them.")
+        if address == LOCAL:
+            client.run(_ignore_ctrl_c)
         yield Cluster(client)
+
+
+def _ignore_ctrl_c() -> None:
+    """A terminal sends it to the workers too, and each would print a traceback. The client stops them."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+
+
+def _is_news(record: logging.LogRecord) -> bool:
+    """A client that is closed while it tries to reconnect logs a long traceback."""
+    return not (record.exc_info and isinstance(record.exc_info[1], asyncio.CancelledError))
 
 
 @dataclass(frozen=True)
@@ -97,8 +118,13 @@ class Cluster:
             raise RuntimeError(
                 "One chunk killed several workers in turn. Give them more memory, or lower chunk_size."
             ) from None
+        except (CancelledError, distributed.comm.CommClosedError) as error:
+            raise ConnectionError(
+                "The Dask scheduler has gone, or has cancelled the work. Once it runs again, `countzoo run` "
+                "can go on with --resume."
+            ) from error
         finally:
-            if running:
+            if running and self.client.status == "running":
                 self.client.cancel(list(running))
 
 

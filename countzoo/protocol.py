@@ -126,6 +126,12 @@ class Features:
     """If one unit holds all the features: its draws of what they share."""
     has_prior: bool = True
     """Whether the declaration has its prior's density, without which it cannot be refitted."""
+    approximate: bool = False
+    """Whether the draws only approximate this declaration's posterior, even if the backend is exact."""
+    optimism: float = 0.0
+    """The effective number of a feature's own parameters that are held at estimates. LOO gains as much."""
+    unrankable: str = ""
+    """Why its predictive density means nothing beside another fit's, if so."""
 
 
 class LeaveOneOut(NamedTuple):
@@ -138,7 +144,9 @@ class LeaveOneOut(NamedTuple):
     refitted: np.ndarray
     unreliable: np.ndarray
     values: np.ndarray
-    """Of the observed sites, which may have several for one observation."""
+    """Of the observed sites, which may have several for one observation; NaN where they are masked."""
+    continuous: np.ndarray
+    """Which of those values have a density and not a probability."""
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,8 @@ class DeclarationBackend(Backend):
     ) -> LeaveOneOut:
         from countzoo.inference.loo import leave_one_out
 
-        return leave_one_out(features, draws, rows, observations, exact=self.exact, seed=self.seed)
+        exact = self.exact and not features.approximate
+        return leave_one_out(features, draws, rows, observations, exact=exact, seed=self.seed)
 
     def _map_draws(self, kernel: Tree, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
         units, shared = kernel_inputs(problem, self.seed)

@@ -98,16 +98,24 @@ class Density:
         )
 
     def observations(self) -> tuple[jax.Array, jax.Array]:
-        """All observed values; and the weight in the posterior of each term of `flat_log_likelihood`."""
-        observed = [self._trace[name] for name in enumeration.observed_sites(self._trace)]
+        """All observed values, NaN where they are masked; and which of them are taken for continuous."""
+        values, continuous = [], []
+        for site in self._observed():
+            values.append(jnp.where(forward.present(site["fn"]), site["value"], jnp.nan).ravel())
+            # A user's own distribution may have no support.
+            continuous.append(jnp.full(len(values[-1]), not getattr(site["fn"].support, "is_discrete", True)))
+        return jnp.concatenate(values), jnp.concatenate(continuous)
+
+    def term_weights(self) -> jax.Array:
+        """The weight in the posterior of each term of `flat_log_likelihood`."""
         shapes = jax.eval_shape(self.log_likelihood, self.sites(self.start))
         # Sites that are joined into one term lie in the same plates, and have the first one's weights.
-        scales = [self._trace.get(name, observed[0])["scale"] for name in shapes]
+        scales = [self._trace.get(name, self._observed()[0])["scale"] for name in shapes]
         weights = [
             jnp.broadcast_to(1.0 if scale is None else scale, terms.shape).ravel()
             for scale, terms in zip(scales, shapes.values(), strict=True)
         ]
-        return jnp.concatenate([jnp.ravel(site["value"]) for site in observed]), jnp.concatenate(weights)
+        return jnp.concatenate(weights)
 
     def draw_prior(self, key: jax.Array) -> Sites:
         return forward.draw_prior(self._run, key)
@@ -124,6 +132,9 @@ class Density:
             value = jax.random.choice(own_key, self._trace[name]["fn"].enumerate_support(), p=shares)
             model = handlers.condition(model, {name: value})
         return forward.predict(model, self._trace, key)
+
+    def _observed(self) -> list[dict[str, Any]]:
+        return [self._trace[name] for name in enumeration.observed_sites(self._trace)]
 
     def _unravel(self, position: jax.Array) -> Sites:
         if self.integrated_size and len(position) == len(self.start):

@@ -72,7 +72,10 @@ def pointwise_log_likelihood(model: Model, trace: Trace) -> dict[str, jax.Array]
 
     plates = {name: tuple(trace[name]["cond_indep_stack"]) for name in sampled}
     if len({plates[name] for name in [*discrete, *observed]}) == 1 and depth:
-        return {"_".join(observed): summed_out(total([*discrete, *observed]))}
+        local = [name for name in sampled if plates[name] == plates[observed[0]] and name not in observed]
+        # An observation's continuous latents may say something of its discrete ones.
+        given = summed_out(total(local)) if len(local) > len(discrete) else 0
+        return {"_".join(observed): summed_out(total([*local, *observed])) - given}
     if any(plates[name] for name in discrete) or len({plates[name] for name in observed}) > 1:
         raise InputError(
             f"A pointwise log-likelihood needs {listed(observed)} to lie in the same plates, and "

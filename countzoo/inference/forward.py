@@ -36,7 +36,7 @@ def predict(model: Callable[[], None], structure: Trace, key: jax.Array) -> Site
     for name, own_key in zip(observed_sites(structure), keys, strict=False):
         distribution = trace[name]["fn"]
         if not isinstance(distribution, Unit):
-            new[name] = jnp.where(_present(distribution), distribution.sample(own_key), jnp.nan)
+            new[name] = jnp.where(present(distribution), distribution.sample(own_key), jnp.nan)
     return new
 
 
@@ -47,7 +47,8 @@ def _is_improper(distribution: Any) -> bool:
     return isinstance(distribution, ImproperUniform) or (inner is not None and _is_improper(inner))
 
 
-def _present(distribution: Any) -> Any:
+def present(distribution: Any) -> Any:
+    """Where its values are not masked."""
     if isinstance(distribution, MaskedDistribution):
         return jnp.reshape(distribution._mask, jnp.shape(distribution._mask) + (1,) * distribution.event_dim)
-    return _present(distribution.base_dist) if hasattr(distribution, "base_dist") else True
+    return present(distribution.base_dist) if hasattr(distribution, "base_dist") else True

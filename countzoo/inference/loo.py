@@ -55,7 +55,7 @@ def leave_one_out(
             _refit, hard, shared, widest=4, effort=np.nan_to_num(k[refitted]), label="Refitting"
         )
         failed[refitted] = ess < _LEAST_ESS
-    return LeaveOneOut(elpd, found["lpd"], k, refitted, failed | ~np.isfinite(elpd), found["values"])
+    return LeaveOneOut(elpd, found["lpd"], k, refitted, failed | ~np.isfinite(elpd), *found["observations"])
 
 
 def _first_pass(unit: Tree, shared: Tree) -> Tree:
@@ -74,13 +74,13 @@ def _first_pass(unit: Tree, shared: Tree) -> Tree:
         )
         start, positions = sample.proposal, sample.points
         log_weights = defined(sample.values[:, 0]) - start.log_density(positions)
-    values, scales = density.observations()
     log_likelihood = _in_batches(density.flat_log_likelihood, positions, density).T
-    return log_weights, log_likelihood, scales, values, jnp.vstack([start.mean, start.root @ start.root.T])
+    moments = jnp.vstack([start.mean, start.root @ start.root.T])
+    return log_weights, log_likelihood, density.term_weights(), density.observations(), moments
 
 
 def _smooth(block: Tree) -> Tree:
-    log_weights, log_likelihood, scales, values, start = block
+    log_weights, log_likelihood, scales, observed, start = block
     count, observations, draws = log_likelihood.shape
     found = np.empty((3, count, observations))
     for part in np.array_split(np.arange(observations), -(-log_likelihood.size // _VALUES_PER_PSIS)):
@@ -92,7 +92,10 @@ def _smooth(block: Tree) -> Tree:
             found[1][:, part] = logsumexp(weights + terms, axis=-1) - logsumexp(weights, axis=-1)
         found[2][:, part] = k.reshape(count, -1)
     columns = dict(zip(("elpd", "lpd", "pareto_k"), found, strict=True))
-    return columns | {"values": values, "start": start, "trusted_k": np.full(count, psis.trusted_k(draws))}
+    # A masked observation has nothing to predict, however poor the weights are.
+    columns["pareto_k"][~log_likelihood.any(axis=-1)] = 0
+    limit = np.full(count, psis.trusted_k(draws))
+    return columns | {"observations": observed, "start": start, "trusted_k": limit}
 
 
 def _refit(unit: Tree, shared: Tree) -> tuple[Array, Array]:
@@ -102,7 +105,7 @@ def _refit(unit: Tree, shared: Tree) -> tuple[Array, Array]:
         return jnp.array([-density.potential(position), density.flat_log_likelihood(position)[left_out]])
 
     # The observation's own weight in the posterior is taken back, and replaced by 0 and by 1.
-    mixes = jnp.column_stack([jnp.ones(2), jnp.arange(2) - density.observations()[1][left_out]])
+    mixes = jnp.column_stack([jnp.ones(2), jnp.arange(2) - density.term_weights()[left_out]])
     start, stream = (
         Proposal.of(unit["moments"][0], unit["moments"][1:]),
         substream(unit["stream"], 100 + left_out),
@@ -124,6 +127,6 @@ def _refit(unit: Tree, shared: Tree) -> tuple[Array, Array]:
 
 def _in_batches(function: Tree, positions: Array, density: Density) -> Array:
     """All at once where a unit is small; else few enough to stay in the processor's cache."""
-    size = len(density.observations()[1])
+    size = len(density.term_weights())
     batch = next((count for count in (len(positions), 200, 50, 10) if count * size <= 2**15), 1)
     return jax.lax.map(function, positions, batch_size=batch)

@@ -71,7 +71,9 @@ def to_datatree(
         "diagnostics": group(per_unit, shared=coupled),
     }
     if "log_likelihood" in extras:
-        groups["log_likelihood"] = group(backend.log_likelihood(problem, draws, rows), _DRAWS)
+        terms = backend.log_likelihood(problem, draws, rows)
+        _warn_if_undefined(terms, problem.names[rows])
+        groups["log_likelihood"] = _without_absent(group(terms, _DRAWS), groups["observed_data"])
     if "posterior_predictive" in extras:
         groups["posterior_predictive"] = group(backend.predictive(problem, draws, rows), _DRAWS)
     if "prior" in extras:
@@ -114,6 +116,31 @@ def _with_fewer_draws(fit: Fit, most: int) -> Fit:
             posterior, draws=thinned(posterior.draws), sample_stats=thinned(posterior.sample_stats)
         ),
     )
+
+
+def _without_absent(terms: xr.Dataset, observed: xr.Dataset) -> xr.Dataset:
+    """An absent observation has a constant log-likelihood, which ArviZ's `loo` refuses."""
+    if set(terms) != {"counts"} or not set(axes := terms["counts"].dims[2:]) <= set(observed.dims):
+        return terms
+    present = observed["counts"].notnull().any([dim for dim in observed.dims if dim not in axes])
+    if present.all():
+        return terms
+    kept = {dim: present.any([other for other in axes if other != dim]) for dim in axes}
+    terms, present = terms.isel(kept), present.isel(kept)
+    if present.all():
+        return terms
+    cells = zip(present.dims, np.nonzero(present.to_numpy()), strict=True)
+    terms = terms.isel({dim: xr.Variable("observation", index) for dim, index in cells})
+    return terms.assign_coords(observation=np.arange(terms.sizes["observation"]))
+
+
+def _warn_if_undefined(terms: Arrays, names: np.ndarray) -> None:
+    totals = [values.sum(axis=tuple(range(1, values.ndim))) for values in terms.values()]
+    if len(undefined := names[~np.isfinite(sum(totals, np.zeros(len(names))))]):
+        warn(
+            f"Some draws of {listed(undefined)} have no finite log-likelihood, as when a fit did not "
+            "converge or a group has no reads. Leave those features out for ArviZ's loo."
+        )
 
 
 def _proper(prior: Labelled) -> Arrays:

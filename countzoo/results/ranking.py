@@ -45,6 +45,9 @@ class _Scored:
 
 def rank(fits: Mapping[str, Fit], features: Iterable[str] | None = None) -> Ranking:
     views = {name: fit._features() for name, fit in fits.items()}
+    for name, view in views.items():
+        if view.unrankable:
+            raise InputError(f"The fit {name!r} cannot be ranked: {view.unrankable}.")
     common, everything = _common_features(views, features)
     observed = {name: _observed(fit, views[name], common) for name, fit in fits.items()}
     _require_same(observed, common)
@@ -52,6 +55,11 @@ def rank(fits: Mapping[str, Fit], features: Iterable[str] | None = None) -> Rank
     if len({each.loo.elpd.shape for each in scored.values()}) > 1:
         raise InputError(
             f"The fits {listed(fits)} group the counts into different observations, so they cannot be ranked."
+        )
+    if len({each.loo.continuous.sum() for each in scored.values()}) > 1:
+        raise InputError(
+            f"Only some of the fits {listed(fits)} take the counts for continuous. A density cannot be "
+            "ranked against a probability."
         )
     used = np.logical_and.reduce([each.usable for each in scored.values()])
     if not used.any():
@@ -61,6 +69,7 @@ def rank(fits: Mapping[str, Fit], features: Iterable[str] | None = None) -> Rank
     totals = pd.Series({name: each.elpd.sum() for name, each in scores.items()}).sort_values(ascending=False)
     best = scores[totals.index[0]]
     table = pd.DataFrame([_totals(scores[name], best) for name in totals.index], totals.index.rename("fit"))
+    table["optimism"] = [views[name].optimism * used.sum() for name in totals.index]
     by_feature = pd.concat([_by_feature(name, each, common[used]) for name, each in scores.items()])
     notes = _notes(table, {name: view.has_prior for name, view in views.items()}, everything - used.sum())
     return Ranking(table, by_feature.reset_index(drop=True), _verdict(table), notes)
@@ -125,12 +134,29 @@ def _score(name: str, fit: Fit, view: Features, common: np.ndarray, observed: pd
     if loo.values.shape == observed.shape:
         faithful = ((loo.values == observed.to_numpy(float)) | observed.isna().to_numpy()).all(axis=1)
     if not faithful.any():
-        raise InputError(f"The fit {name!r} does not observe the counts themselves, so it cannot be ranked.")
+        raise InputError(
+            f"The fit {name!r} does not observe all the counts as they are, so it cannot be ranked."
+        )
     usable = view.converged[rows] & faithful & np.isfinite(loo.elpd).all(axis=1)
-    if loo.elpd.shape[1] in (size, len(labels := observed.columns.unique(1))):
-        order = np.argsort((observed.columns if loo.elpd.shape[1] == size else labels).to_numpy())
-        loo = LeaveOneOut._make(values[:, order] for values in loo)
-    return _Scored(loo, usable)
+    order = _shared_order(name, observed.columns, loo.elpd.shape[1])
+    pointwise = ("elpd", "lpd", "pareto_k", "refitted", "unreliable")
+    return _Scored(loo._replace(**{each: getattr(loo, each)[:, order] for each in pointwise}), usable)
+
+
+def _shared_order(name: str, values: pd.Index, observations: int) -> np.ndarray:
+    """An observation is one value, a cell's values at several sites, or a run of values such as a probe's."""
+    labels = values if observations == len(values) else values.unique(1)
+    if len(labels) % observations:
+        raise InputError(
+            f"The likelihood of the fit {name!r} has a term that is no count's, such as a numpyro.factor, so "
+            "it cannot be ranked. Write that term as the prior of a sample site."
+        )
+    return np.argsort(labels[:: len(labels) // observations].to_numpy())
+
+
+def _present(loo: LeaveOneOut) -> np.ndarray:
+    """For each feature, a flag for each of its observations that has a value, in no particular order."""
+    return ~np.isnan(loo.values).reshape(*loo.elpd.shape, -1).all(axis=-1)
 
 
 def _standard_error(pointwise: np.ndarray) -> float:
@@ -146,7 +172,7 @@ def _totals(loo: LeaveOneOut, best: LeaveOneOut) -> dict[str, float]:
         "elpd_diff": (loo.elpd - best.elpd).sum(),
         "se_diff": _standard_error(loo.elpd - best.elpd),
         "p_loo": (loo.lpd - loo.elpd).sum(),
-        "observations": loo.elpd.size,
+        "observations": np.count_nonzero(_present(loo)),
         "high_k": (loo.refitted | loo.unreliable).sum(),
         "refitted": loo.refitted.sum(),
         "unreliable": loo.unreliable.sum(),
@@ -170,13 +196,20 @@ def _verdict(table: pd.DataFrame) -> str:
     best, others = table.index[0], table.iloc[1:]
     if others.empty:
         return f"There is only one fit, {best!r}."
-    close = others.index[-others["elpd_diff"] < np.maximum(_CLEAR * others["se_diff"], _LEAST_DIFFERENCE)]
+    leads, needed = -others["elpd_diff"], np.maximum(_CLEAR * others["se_diff"], _LEAST_DIFFERENCE)
+    unearned = np.maximum(table["optimism"].iloc[0] - others["optimism"], 0)
+    close = others.index[leads - unearned < needed]
     second = others.iloc[0]
     gap, error = -second["elpd_diff"], second["se_diff"]
     lead = f"{gap:,.1f} ahead of {others.index[0]!r}, with a standard error of {error:,.1f}"
     verdict = f"{best!r} predicts best: {lead}."
     if len(close):
         verdict = f"The data cannot tell {best!r} from {listed(close)}: it is {lead}."
+        if (flattered := unearned[close].max()) > _LEAST_DIFFERENCE or (leads >= needed)[close].any():
+            verdict += (
+                f" Its dispersions have seen the left-out counts, which flatters it by about "
+                f"{flattered:,.1f}; the backends 'svi' and 'nuts' avoid that."
+            )
     if len(doubtful := table.index[table["unreliable"] > _DOUBTFUL_SHARE * table["observations"]]):
         verdict += f" Do not rely on this: many estimates of {listed(doubtful)} are unreliable."
     return verdict

@@ -88,14 +88,39 @@ def test_the_log_likelihood_is_the_negative_binomials():
     ],
 )
 def test_arviz_draws_its_plots(name, backend, site):
-    tree = whole_tree(name, backend)[1]
+    fit, tree = whole_tree(name, backend)
+    # A rank plot compares chains, and ArviZ 1 refuses one of a single chain.
+    by_chain = [arviz_plots.plot_trace, *([arviz_plots.plot_rank] if fit.backend.exact else [])]
     for plot in (
-        arviz_plots.plot_trace(tree, var_names=site, backend="matplotlib"),
-        arviz_plots.plot_rank(tree, var_names=site, backend="matplotlib"),
+        *(draw(tree, var_names=site, backend="matplotlib") for draw in by_chain),
         arviz_plots.plot_ppc_dist(tree, kind="ecdf", num_samples=10, backend="matplotlib"),
     ):
         assert any(axes.has_data() for axes in plot.viz["figure"].item().axes)
     plt.close("all")
+
+
+def test_a_gene_with_a_group_of_zeros_is_named():
+    config = read_config(CONFIGS / "nb_glm.toml")
+    data = cz.read(config.data.counts, config.data.samples)
+    data.X[(data.obs["condition"] == "treated").to_numpy(), 1] = 0
+    fit = cz.fit(config.model, data)
+    with pytest.warns(cz.CountzooWarning, match="draws of 'gene00002' have no finite log-likelihood"):
+        fit.to_arviz(data.var_names[:3], log_likelihood=True)
+
+
+@pytest.mark.slow
+def test_the_empty_places_of_smaller_slides_are_no_observations():
+    config = read_config(CONFIGS / "threshold_norm.toml")
+    data = cz.read(config.data.counts, config.data.samples, config.data.features)
+    data.obs.loc["roi001", "slide"] = "slide2"
+    fit = cz.fit(config.model, data)
+    by_slide = {name.split(":")[1]: name for name in fit._feature_names()[:4]}
+    small, large = by_slide["slide1"], by_slide["slide2"]
+    tree = fit.to_arviz([small, large], log_likelihood=True)
+    assert list(tree.observed_data["counts"].count("place")) == [3, 5]
+    assert list(tree.log_likelihood["feature"]) == [small] * 3 + [large] * 5
+    assert arviz_stats.loo(tree).n_data_points == 8
+    assert arviz_stats.loo(fit.to_arviz(small, log_likelihood=True)).n_data_points == 3
 
 
 def test_fewer_draws_can_be_asked_for():

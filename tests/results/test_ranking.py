@@ -1,16 +1,25 @@
 """Leave-one-out against an exact answer, and on the four questions that users ask of it."""
 
+import re
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
 import pandas as pd
 import pytest
 from anndata import AnnData
-from numpyro.distributions import Categorical, Gamma, Poisson
+from numpyro.distributions import Categorical, Gamma, Normal, Poisson
 from scipy import special, stats
 
 import countzoo as cz
-from countzoo.results.ranking import rank
+from countzoo.config import read_config
+from countzoo.inference.enumeration import pointwise_log_likelihood
+from countzoo.numerics.chunks import take
+from countzoo.results.ranking import _shared_order, _verdict, rank
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 
@@ -48,6 +57,92 @@ def test_it_agrees_with_exact_leave_one_out(backend):
     assert list(ranking.by_feature["refitted"] > 0) == [False, True, True, True]
     assert ranking.table["unreliable"].item() == 0
     assert "were refitted" in ranking.notes[0]
+
+
+@pytest.mark.slow
+def test_a_local_continuous_latent_informs_the_discrete_one():
+    counts, own, centres = np.array([3, 8]), np.array([0.2, 1.9]), np.array([0.0, 2.0])
+
+    def model():
+        with numpyro.plate("sample", 2):
+            centre = jnp.asarray(centres)[numpyro.sample("kind", Categorical(jnp.array([0.5, 0.5])))]
+            numpyro.sample("own", Normal(centre))
+            numpyro.sample("counts", Poisson(2 + 3 * centre), obs=counts)
+
+    given = numpyro.handlers.substitute(model, {"own": own})
+    trace = numpyro.handlers.trace(numpyro.handlers.substitute(given, {"kind": np.zeros(2, int)})).get_trace()
+    shares = special.softmax(stats.norm.logpdf(own[:, None], centres), axis=1)
+    exact = np.log((shares * stats.poisson.pmf(counts[:, None], 2 + 3 * centres)).sum(axis=1))
+    np.testing.assert_allclose(pointwise_log_likelihood(given, trace)["counts"], exact, rtol=1e-4)
+
+
+def plain_rate(counts, fault=None):
+    rate = numpyro.sample("rate", Gamma(2.0, 0.05))
+    if fault == "factor":
+        numpyro.factor("penalty", -rate / 100)
+    likelihood = Normal(rate, 30.0) if fault == "density" else Poisson(rate)
+    with numpyro.handlers.mask(mask=jnp.arange(len(counts)) > (0 if fault == "mask" else -1)):
+        numpyro.sample("counts", likelihood, obs=counts)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("fault", "message"),
+    [("mask", "does not observe all the counts"), ("factor", "no count's"), ("density", "A density cannot")],
+)
+def test_likelihoods_that_are_not_of_just_the_counts_are_refused(fault, message):
+    models = {
+        str(each): cz.models.Custom(declaration=partial(plain_rate, fault=each), effect="rate")
+        for each in (fault, None)
+    }
+    with pytest.raises(cz.InputError, match=message):
+        ranked(experiment(np.array([[4, 6, 3, 5, 7]])), **models)
+
+
+@pytest.mark.slow
+def test_a_background_without_a_population_is_refused():
+    model, data = example("background", form="poisson")
+    with pytest.raises(cz.InputError, match="no distribution from which to predict"):
+        rank({"fit": cz.fit(model, data)})
+
+
+def test_probes_are_matched_by_id():
+    def in_order(probes):
+        values = pd.MultiIndex.from_product([["counts"], [f"{p}:{roi}" for p in probes for roi in "xyz"]])
+        return list(np.array(probes)[_shared_order("fit", values, len(probes))])
+
+    assert in_order(["b", "c", "a"]) == in_order(["c", "a", "b"])
+
+
+@pytest.mark.slow
+def test_a_widened_likelihood_does_not_predict_from_the_genes_own_estimate():
+    fit = cz.fit(*example("amap"))
+    pilot = replace(fit._state.pilot, inflation=4.0)
+    problem = replace(fit, _state=replace(fit._state, pilot=pilot))._features().problem
+    gene = take(problem.units, 0) | problem.shared
+    sites = {"alpha": 9.0, "level": 20.0, "standard": 0.0, "abundance_class": 0, "effect_class": 0}
+    with jax.enable_x64(), numpyro.handlers.substitute(data=sites | {"drift": 0.1}):
+        trace = numpyro.handlers.trace(problem.declaration).get_trace(**gene)
+        means = np.asarray(trace["counts"]["fn"].mean)
+    # An unchanged gene differs by the drift alone, which has the variance that the widening adds.
+    np.testing.assert_allclose(means, 20 * np.exp(gene["log_size"] + 0.1 * gene["side"]))
+    assert trace["drift"]["fn"].scale ** 2 == pytest.approx(3 * pilot.error[0] ** 2)
+
+
+def test_a_lead_that_fixed_dispersions_explain_does_not_count():
+    table = pd.DataFrame(
+        {"elpd_diff": [0, -50], "se_diff": [0, 10], "unreliable": 0, "observations": 1000}, ["glm", "other"]
+    )
+    assert "predicts best" in _verdict(table.assign(optimism=[40, 40]))
+    assert re.search("cannot tell.*by about 40.0", _verdict(table.assign(optimism=[40, 0])))
+    model, data = example("nb_glm", prior_df=15)
+    assert cz.fit(model, data)._features().optimism == pytest.approx(5 / (5 + 15))
+
+
+def example(name, **options):
+    config = read_config(Path(__file__).resolve().parents[2] / "configs" / f"{name}.toml")
+    data = cz.read(config.data.counts, config.data.samples, config.data.features)
+    return config.model.model_copy(update=options), data
 
 
 def bulk(seed, *, dispersion, batch_sd):

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
@@ -20,7 +21,7 @@ from countzoo.models.mixed.satterthwaite import SmallSampleTests
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.updates import Updates
 from countzoo.models.nb_glm.declaration import FREE_SCALE
-from countzoo.protocol import OK, ZERO_GROUP, Arrays, Labelled, Model, Plot, Posterior, Problem
+from countzoo.protocol import OK, ZERO_GROUP, Arrays, Features, Labelled, Model, Plot, Posterior, Problem
 from countzoo.results.contrast_plots import contrast_plots
 from countzoo.results.effects import sampled_contrast, wald_test
 from countzoo.results.table import LOG2, results_table
@@ -99,6 +100,12 @@ class MixedModel(Model[MixedState]):
             for contrast in resolve_contrasts(self.contrast, design)
         ]
         return pd.concat(tables, ignore_index=True)
+
+    def features(self, state: MixedState, posterior: Posterior, units: Features) -> Features:
+        # REML's term stands in for the integral over the coefficients, which leave-one-out does itself.
+        shared = units.problem.shared
+        shared = shared | {"priors": shared["priors"]._replace(restricted=False)}
+        return replace(units, problem=replace(units.problem, shared=shared))
 
     def label(self, state: MixedState, draws: Arrays, rows: np.ndarray) -> Labelled:
         study, coef = state.study, draws["coef"].astype(float) / LOG2

@@ -39,6 +39,7 @@ from countzoo.protocol import (
     NOT_CONVERGED,
     OK,
     Arrays,
+    Features,
     Labelled,
     Methods,
     Model,
@@ -173,6 +174,13 @@ class NBGLM(Options, Model[State]):
                 "this costs power: set empirical_null = false."
             )
         return results
+
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        if state.dispersion_median is not None:
+            return units
+        # The weight of a gene's own counts in its dispersion, which is 0 if that is known.
+        df = state.genes.residual_df
+        return replace(units, optimism=df / (df + state.dispersions.prior_df) if df else 0.0)
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         size = len(state.design.coefficients)

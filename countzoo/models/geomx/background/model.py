@@ -31,7 +31,7 @@ from countzoo.models.geomx.negatives import (
 )
 from countzoo.models.geomx.simulate import simulate
 from countzoo.models.methods import ADJUSTED_P, GEODIFF
-from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import EFFECT_COLUMNS, results_table
 
 _OVERDISPERSED = 2
@@ -145,6 +145,10 @@ class Background(GeoMxModel[State]):
             descriptions={name: values[tested] for name, values in descriptions.items()},
         )
         return results.drop(columns=["contrast", *set(EFFECT_COLUMNS) - {"p_value", "fdr"}])
+
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        reason = 'the form "poisson" gives the level of a probe no distribution from which to predict it'
+        return replace(units, unrankable=reason) if self.form == "poisson" else units
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         negatives = state.modelled

@@ -142,7 +142,8 @@ class ThresholdNorm(TwoStepModel[State]):
         axis = "roi" if len(slides.names) == 1 else "place"
         real = slides.spread(np.ones(len(rois)))[units["slide"][rows]] > 0
         posterior = draws | {"expression": np.where(real[:, None, None], draws["expression"], np.nan)}
-        observed = {"counts": units["counts"][rows].astype(np.int64)}
+        counts = units["counts"][rows].astype(np.int64)
+        observed = {"counts": counts if real.all() else np.where(real, counts, np.nan)}
         return Labelled(
             posterior, observed, dims={"expression": [axis], "counts": [axis]}, coords={"roi": rois}
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -20,6 +21,7 @@ from countzoo.models.two_group.amap.effects import Effects, Evidence, fit_effect
 from countzoo.models.two_group.amap.levels import fit_level_classes
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
 from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, tabulate
+from countzoo.models.two_group.drift import with_drift
 from countzoo.models.two_group.gene import GammaVariable
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.labels import gene_units, label_genes
@@ -91,11 +93,11 @@ class AMAP(TwoGroupModel[State]):
             draws = units.draws(rows)
             return draws | {"effect_class": sampled.draw_effect_classes(units.problem, draws, rows)}
 
-        return replace(units, draws=with_classes) if posterior.draws else units
+        genes = replace(units, draws=with_classes) if posterior.draws else units
+        return with_drift(genes, state.pilot, partial(_changes, state))
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
-        start, slope = _change_line(state, draws["effect_class"], rows)
-        return label_genes(state, draws | {"change": start + slope * draws["standard"]}, rows)
+        return label_genes(state, draws | {"change": _changes(state, draws, rows)}, rows)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         effects = state.effects
@@ -154,6 +156,11 @@ class _Integrated:
         # At the point zero, `standard` has no effect and keeps its prior.
         standard = np.divide(draws["change"] - start, slope, out=draws["spare"], where=slope > 0)
         return {name: draws[name] for name in (*nuisance, "effect_class")} | {"standard": standard}
+
+
+def _changes(state: State, draws: Arrays, rows: np.ndarray) -> np.ndarray:
+    start, slope = _change_line(state, draws["effect_class"], rows)
+    return start + slope * draws["standard"]
 
 
 def _change_line(state: State, effect: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

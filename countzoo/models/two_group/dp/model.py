@@ -16,6 +16,7 @@ from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, 
 from countzoo.models.two_group.dp import by_gene, declaration, summary
 from countzoo.models.two_group.dp.hyperparameters import HyperparameterOptions, Hyperparameters
 from countzoo.models.two_group.dp.sampler import Restaurant
+from countzoo.models.two_group.drift import with_drift
 from countzoo.models.two_group.gene import GammaVariable
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.labels import gene_units, label_genes
@@ -116,12 +117,13 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
             return {name: values.reshape(len(rows), *shape) for name, values in drawn.items()}
 
         label_free = (*declaration.MONITORED, "clusters", "concentration")
-        return Features(
+        genes = Features(
             Problem(by_gene.gene, names, gene_units(pilot), shared),
             draws,
             posterior.converged.repeat(len(names)),
             shared={name: posterior.draws[name] for name in label_free if name in posterior.draws},
         )
+        return with_drift(genes, pilot, lambda drawn, rows: drawn["change"])
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         return label_genes(state, draws, rows)

@@ -17,12 +17,12 @@ notebooks: $(INSTALLED)
 	$(BIN)/jupyter lab examples
 
 pyro: $(INSTALLED)
-	$(BIN)/python -m pip show --quiet torch 2>/dev/null || $(BIN)/python -m pip install --quiet "$(TORCH)"
+	$(BIN)/python -m pip show --quiet torch 2>/dev/null || $(BIN)/python -m pip install --quiet --no-compile "$(TORCH)"
 	$(BIN)/python -m pip install --quiet pyro-ppl
 
 test: $(INSTALLED)
 	@$(TRY_PYRO)
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 test-slow: $(INSTALLED)
 	@$(TRY_PYRO)

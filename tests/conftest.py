@@ -14,3 +14,8 @@ def shared():
     if not (folder / "reference").is_dir():
         pytest.skip("the reference data (../shared) are not here")
     return folder
+
+
+def pytest_collection_modifyitems(items):
+    """The notebooks take longest. Started last, they would leave a core idle."""
+    items.sort(key=lambda item: item.path.name != "test_notebooks.py")

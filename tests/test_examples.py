@@ -11,6 +11,7 @@ from countzoo.results.predictive import PredictiveChecks
 ROOT = Path(__file__).resolve().parents[1]
 
 
+@pytest.mark.slow
 def test_the_backends_agree_on_the_custom_model():
     results = runpy.run_path(str(ROOT / "examples/custom_model.py"))["results"]
     exact = results["nuts"]

@@ -49,9 +49,10 @@ def test_arviz_data_are_labelled_in_the_order_asked_for(fit, simulation):
     features = list(usable_rows(fit).index[::-1])
     tree = fit.to_arviz(features)
     assert tree.posterior["coef"].dims == ("chain", "draw", "feature", "coefficient")
-    assert ("sample_stats" in tree) == (fit.backend.name == "nuts")
+    assert ("diverging" in tree.sample_stats) == (fit.backend.name == "nuts")
     pd.testing.assert_frame_equal(
-        tree.observed_data["counts"].to_pandas(), simulation.data.to_df().T.loc[features]
+        tree.observed_data["counts"].to_pandas(),
+        simulation.data.to_df().T.loc[features].rename_axis(columns="sample_id"),
     )
     xr.testing.assert_identical(
         tree.posterior["coef"], fit.to_arviz().posterior["coef"].sel(feature=features)

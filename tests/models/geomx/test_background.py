@@ -156,7 +156,8 @@ def test_a_fit_is_stored_labelled_and_reported(tmp_path):
     own = fit.estimates()["negatives"]["gamma_slide1"]
     assert gamma.std() < own.std() and np.corrcoef(gamma, own)[0, 1] > 0.9
     loaded.report(tmp_path / "report.html")
-    assert (tmp_path / "report.html").read_text().count("<img") == 4
+    page = (tmp_path / "report.html").read_text()
+    assert page.count("<img") == 4 + 3, "The model's own plots, and those of the predictive checks"
 
 
 def test_the_predictive_tail_is_the_mean_over_draws():

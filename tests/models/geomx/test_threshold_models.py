@@ -211,6 +211,7 @@ def test_a_joint_test_is_the_quadratic_form_in_the_contrasts(effects):
     )
 
 
+@pytest.mark.slow
 def test_bayesian_backends_agree_with_each_other_and_with_the_mode(simulation, effects):
     model = ThresholdDE(
         **dict(effects.model) | {"precision": effects.estimates()["precision"], "heavy_tails": True}

@@ -173,6 +173,7 @@ def test_attenuation_says_what_thresholding_loses():
     assert means["threshold_log2_fc"] / means["log2_fc"] == pytest.approx(means["attenuation"], abs=0.06)
 
 
+@pytest.mark.slow
 def test_a_simulation_runs_from_the_command_line_and_its_effects_are_found(tmp_path):
     for arguments in (
         ["simulate", "glm_eiv", "--out", tmp_path, "--features", 8, "--samples", CELLS],

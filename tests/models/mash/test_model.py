@@ -113,6 +113,7 @@ def replicated():
     return simulate(1, 2000, 6, replicates=3, noise=0.2)
 
 
+@pytest.mark.slow
 def test_replicates_find_what_sums_cannot(replicated):
     with pytest.warns(cz.CountzooWarning, match="taken as replicates"):
         fit = cz.fit(PoissonMash(**BASE), replicated.data)
@@ -206,7 +207,8 @@ def test_goodness_of_fit_flags_a_gene_that_the_model_cannot_make(simulation):
     assert cz.fit(model, data).results()["goodness_of_fit"][0] <= 0.05
 
 
-@pytest.mark.parametrize("backend", ["nuts", pytest.param("svi", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["nuts", "svi"])
+@pytest.mark.slow
 def test_samplers_agree_with_the_variational_posterior(small, simulation, backend):
     genes = list(simulation.truth[:200].abs().max(axis=1).nlargest(12).index) + list(small.var_names[:4])
     fit = cz.fit(PoissonMash(**QUICK, genes=genes), small, backend, num_samples=250)

@@ -70,6 +70,7 @@ def test_variances_and_dispersions_at_zero_have_p_values():
     assert ((results[SD] < 1e-5) & (results["dispersion"] < 1e-7)).sum() > 20
 
 
+@pytest.mark.slow
 def test_slopes_and_a_crossed_factor_are_recovered():
     data = study(500, variance=0.5, slope_variance=0.3, mean=500, size=50)
     results = cz.fit(model(SLOPES + " + (1 | batch)", contrast=WITHIN), data).results()

@@ -41,6 +41,7 @@ def test_null_targets_are_called_at_the_nominal_rate(signal):
     assert 0.03 < (p_values < 0.05).mean() < 0.075
 
 
+@pytest.mark.slow
 def test_a_stored_fit_gives_its_tables_and_report(fit, tmp_path):
     fit.save(tmp_path / "fit")
     stored = cz.load(tmp_path / "fit")

@@ -211,7 +211,8 @@ def test_a_factor_that_many_genes_share_makes_no_discoveries():
     assert (fit.results()["fdr"] < 0.05).sum() <= 5
 
 
-@pytest.mark.parametrize("backend", ["nuts", pytest.param("svi", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["nuts", "svi"])
+@pytest.mark.slow
 def test_sampling_the_declaration_gives_the_integrals(backend, awkward):
     model, data = exact_model(components=1), awkward[:, 6:70]
     exact, sampled = cz.fit(model, data).results(), cz.fit(model, data, backend, num_samples=250).results()

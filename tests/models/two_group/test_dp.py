@@ -224,6 +224,7 @@ def test_a_prior_on_beta_that_contradicts_the_counts_is_reported(model, simulati
         prepare(beta_shape=0.5)
 
 
+@pytest.mark.slow
 def test_two_runs_agree_and_a_seed_repeats(fit, model, simulation):
     again, other = (cz.fit(model, simulation.data, seed=seed, workers=1).results() for seed in (0, 1))
     pd.testing.assert_frame_equal(again, fit.results())

@@ -14,7 +14,7 @@ import countzoo as cz
 from countzoo.config import read_config
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
-QUICK = [("nb_glm", "laplace"), ("poisson_mash", "em"), ("background", "laplace")]
+QUICK = [("nb_glm", "laplace"), ("poisson_mash", "em")]
 OTHERS = [
     *(
         (name, "laplace")
@@ -24,6 +24,7 @@ OTHERS = [
     ("amap", "em"),
     ("amap", "nuts"),
     ("dp_fold_change", "gibbs"),
+    ("background", "laplace"),
     ("background", "gibbs"),
     ("nb_glm", "svi"),
     ("nb_glm", "nuts"),

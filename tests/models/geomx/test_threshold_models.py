@@ -141,6 +141,7 @@ def test_effects_are_recovered_and_nulls_are_calibrated(simulation, effects):
     assert 0.025 < (rows["p_value"][strong & ~changed] < 0.05).mean() < 0.075
 
 
+@pytest.mark.slow
 def test_markers_that_a_normal_prior_hides_are_flagged_and_heavy_tails_find_them(simulation, effects):
     data, obs, random = simulation.data.copy(), simulation.data.obs, np.random.default_rng(0)
     markers = simulation.truth.query("probes == 1").index[:8]

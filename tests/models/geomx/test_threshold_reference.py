@@ -44,6 +44,7 @@ def nb_log_likelihood(counts, mean, dispersion):
 
 
 @pytest.mark.parametrize(("stem", "threshold"), [("nbth", "estimate"), ("nbth_fixed", "background")])
+@pytest.mark.slow
 def test_size_factors_reach_a_higher_likelihood(kidney, known, reference, stem, threshold):
     (counts, background), theirs = known, reference(f"{stem}_genes.csv.gz")
     fit = cz.fit(

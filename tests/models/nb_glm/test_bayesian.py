@@ -92,6 +92,7 @@ def approximated(three_groups):
     return cz.fit(NBGLM(design="~ group", size_factors="size"), three_groups[:, 100:700], "svi")
 
 
+@pytest.mark.slow
 def test_levels_that_are_alike_are_not_called_because_a_third_differs(approximated):
     assert (approximated.results(("group", "b", "a"))["fdr"] < 0.05).sum() <= 2
     for contrast in [("group", "c", "b"), {"across": "group"}]:
@@ -100,6 +101,7 @@ def test_levels_that_are_alike_are_not_called_because_a_third_differs(approximat
         assert called[100:].sum() / called.sum() < 0.1
 
 
+@pytest.mark.slow
 def test_a_summary_that_rests_on_a_few_proposals_is_withheld(approximated):
     posterior = approximated._posterior
     astray = posterior.draws["dispersion"].copy()
@@ -110,6 +112,7 @@ def test_a_summary_that_rests_on_a_few_proposals_is_withheld(approximated):
     assert rows["resampling_ess"].median() > 300
 
 
+@pytest.mark.slow
 def test_shrinkage_does_not_depend_on_the_reference_level(approximated, three_groups):
     data = three_groups[:, 100:700].copy()
     data.obs["group"] = data.obs["group"].astype("category").cat.reorder_categories(["c", "b", "a"])

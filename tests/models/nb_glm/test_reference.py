@@ -74,6 +74,7 @@ def test_sets_with_outliers(shared):
     assert scores["rmse"] <= 0.24
 
 
+@pytest.mark.slow
 def test_clean_sets_with_unwanted_factors(shared):
     scores = mean_scores(list(stored_sets(shared, "clean")), unwanted_factors=2)
     assert scores["ranked"] >= 0.64

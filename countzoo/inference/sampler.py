@@ -77,12 +77,14 @@ class Sampler(DeclarationBackend):
         attempt: int,
         **diagnostics: np.ndarray,
     ) -> Tree:
-        monitored = [draws[name].astype(float) for name in shared["monitored"]]
-        r_hat, ess = mixing(np.stack(monitored, axis=-1) if monitored else positions)
-        if monitored:
+        if monitored := [draws[name].astype(float) for name in shared["monitored"]]:
+            r_hats, sizes = np.stack([mixing(site[..., None]) for site in monitored], axis=1)
+            r_hat, ess = r_hats.max(axis=0), sizes.min(axis=0)
             with np.errstate(divide="ignore", invalid="ignore"):
-                errors = [site.std(axis=(1, 2)) / np.sqrt(mixing(site[..., None])[1]) for site in monitored]
-            diagnostics["mcse"] = np.max(errors, axis=0)
+                errors = np.array([site.std(axis=(1, 2)) for site in monitored]) / np.sqrt(sizes)
+            diagnostics["mcse"] = errors.max(axis=0)
+        else:
+            r_hat, ess = mixing(positions)
         moved = (np.ptp(positions, axis=2) > 0).all(axis=-1, keepdims=True)
         diagnostics = {"r_hat": r_hat, "ess_bulk": ess, **diagnostics, "reruns": np.full(len(ess), attempt)}
         last = np.where(moved, positions[:, :, -1], np.nan)

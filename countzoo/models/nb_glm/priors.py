@@ -8,6 +8,7 @@ from countzoo.models.nb_glm.dispersion import Profile
 from countzoo.models.nb_glm.glm import GLMFit
 from countzoo.numerics.mixtures import component_probabilities, fit_weights, normal_log_likelihoods
 from countzoo.numerics.spline import spline_maximum, spline_values
+from countzoo.numerics.subsample import evenly_by_rank
 from countzoo.results.empirical_null import null_inflation
 
 _COMPONENTS = 8
@@ -68,7 +69,7 @@ def fit_dispersion_prior(profile: Profile, trend: np.ndarray) -> tuple[np.ndarra
 
     The trend follows the mean dispersion, so the median lies below it by a factor that is fitted too.
     """
-    rows = np.argsort(profile.abundance)[:: -(-len(trend) // _MOST_GENES)]
+    rows = evenly_by_rank(profile.abundance, _MOST_GENES)
     grid = profile.log_grid
     fine = np.arange(grid[0] - 6, grid[-1], 0.1)
     # Below the grid the likelihood is taken as level, as it becomes when the noise is Poisson.

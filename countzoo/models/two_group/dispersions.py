@@ -11,6 +11,7 @@ from scipy.special import digamma, gammaln, logsumexp, softmax
 
 from countzoo.models.nb_glm.dispersion import Profile
 from countzoo.numerics.spline import spline_values
+from countzoo.numerics.subsample import evenly_by_rank
 
 _MOST_GENES = 4000
 _GENES_PER_KNOT = 150
@@ -41,7 +42,7 @@ def fit_alpha_prior(profile: Profile, shape: float | None = None, rate: float | 
     log_alpha = -log_dispersion
 
     basis = _hat_functions(profile.abundance)
-    rows = np.argsort(profile.abundance)[:: -(-len(basis) // _MOST_GENES)]
+    rows = evenly_by_rank(profile.abundance, _MOST_GENES)
 
     def parameters(knots: np.ndarray, basis: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_shape, log_typical = knots.reshape(2, -1) @ basis.T

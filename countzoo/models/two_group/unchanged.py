@@ -9,6 +9,7 @@ from scipy.optimize import minimize_scalar
 
 from countzoo.models.nb_glm.glm import Genes
 from countzoo.numerics.mixtures import climb_weights
+from countzoo.numerics.subsample import evenly_by_rank
 
 _MOST_GENES = 4000
 _WIDTHS = np.array([0, 1, 2, 4, 8, 20, 60, 1, 1, 2, 2])
@@ -24,7 +25,7 @@ class Spike:
     """The genes' estimates as a spike of unchanged genes among wider spreads, all with Student's tails."""
 
     def __init__(self, estimate: np.ndarray, error: np.ndarray, df: np.ndarray) -> None:
-        rows = np.argsort(error)[:: -(-len(error) // _MOST_GENES)]
+        rows = evenly_by_rank(error, _MOST_GENES)
         self._estimate, self._error, self._df = estimate[rows, None], error[rows, None], df[rows, None]
         unit = _NARROWEST * np.median(error)
         self._widths, self._offsets = _WIDTHS * unit, _OFFSETS * unit

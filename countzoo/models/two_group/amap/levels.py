@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma, gammaln, logsumexp
 
+from countzoo.numerics.subsample import evenly_by_rank
+
 _MOST_CLASSES = 4
 _MOST_GENES = 2000
 _SHAPES = np.geomspace(3, 0.1, 300)
@@ -23,7 +25,7 @@ class LevelClasses(NamedTuple):
 
 def fit_level_classes(log_level: np.ndarray, count: int | None) -> LevelClasses:
     """`count` classes, or as many as BIC prefers."""
-    sample = np.sort(log_level)[:: -(-len(log_level) // _MOST_GENES)]
+    sample = log_level[evenly_by_rank(log_level, _MOST_GENES)]
     sizes = [count] if count else range(1, min(_MOST_CLASSES, len(sample)) + 1)
     fits = [_climb(sample, size) for size in sizes]
     return max(fits, key=lambda fit: fit[1] - 1.5 * len(fit[0].weights) * np.log(len(sample)))[0]

@@ -17,7 +17,7 @@ import pandas as pd
 from anndata import AnnData
 
 import countzoo as cz
-from countzoo.models.geomx.panel import read_panel
+from countzoo.data.panel import read_panel
 from countzoo.protocol import Model
 
 ABOVE_BACKGROUND = "background_p_value < 0.001"

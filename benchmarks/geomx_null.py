@@ -18,7 +18,7 @@ from countzoo.inference import BACKENDS
 from countzoo.models.geomx.background import declaration
 from countzoo.models.geomx.background.predictive import predictive_p_values
 from countzoo.models.geomx.background.updates import Sweep
-from countzoo.models.geomx.calibrated import calibrated_p_values
+from countzoo.models.geomx.background_test import calibrated_p_values
 from countzoo.models.geomx.negatives import module_levels
 from countzoo.protocol import Problem
 

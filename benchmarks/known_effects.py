@@ -15,8 +15,8 @@ import pandas as pd
 from anndata import AnnData
 
 import countzoo as cz
-from countzoo.calibration.scores import error_curves
-from countzoo.calibration.thinning import thin
+from countzoo.checks.calibration.scores import error_curves
+from countzoo.checks.calibration.thinning import thin
 
 Case = tuple[AnnData, pd.Series]
 SETTINGS = [

@@ -3,25 +3,26 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from countzoo import _imported, models  # noqa: F401
+from countzoo import models
 from countzoo._version import __version__
+from countzoo.engine import imported  # noqa: F401
 from countzoo.errors import CountzooWarning, InputError
 
 if TYPE_CHECKING:
     from countzoo.api import fit, load
-    from countzoo.calibration.rounds import calibrate
-    from countzoo.data.read import read
+    from countzoo.checks.calibration.rounds import calibrate
+    from countzoo.checks.comparison import compare
     from countzoo.numerics.negative_binomial import NegativeBinomial
-    from countzoo.results.comparison import compare
+    from countzoo.readers.read import read
     from countzoo.results.fit import Fit
 
 # Imported on first use, so that `countzoo --help` does not wait for JAX.
 _MODULES = {
     "fit": "api",
     "load": "api",
-    "compare": "results.comparison",
-    "calibrate": "calibration.rounds",
-    "read": "data.read",
+    "compare": "checks.comparison",
+    "calibrate": "checks.calibration.rounds",
+    "read": "readers.read",
     "Fit": "results.fit",
     "NegativeBinomial": "numerics.negative_binomial",
 }

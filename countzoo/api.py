@@ -13,11 +13,11 @@ from anndata import AnnData
 
 from countzoo.data.identity import data_checksums
 from countzoo.data.lengths import LENGTH_LAYER
+from countzoo.engine.chunks import Execution, executing
+from countzoo.engine.cluster import connected
 from countzoo.errors import InputError, listed, recorded_warnings, unknown, warn
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
-from countzoo.numerics.chunks import Execution, executing
-from countzoo.numerics.cluster import connected
 from countzoo.protocol import FILTERED, OK, STATUSES, Backend, Model, Posterior
 from countzoo.results import storage
 from countzoo.results.fit import Fit

@@ -13,15 +13,15 @@ import typer
 from pydantic.fields import FieldInfo
 
 import countzoo as cz
-from countzoo.calibration.result import Calibration
+from countzoo.checks.calibration.result import Calibration
+from countzoo.checks.comparison import Comparison
+from countzoo.checks.diagnosis import Diagnosis
 from countzoo.cli import app
-from countzoo.config import Data
+from countzoo.cli.config import Data
+from countzoo.cli.study.definition import Calibrate, Compare
 from countzoo.protocol import Model, Simulation
-from countzoo.results.comparison import Comparison
 from countzoo.results.config_text import toml_value
-from countzoo.results.diagnosis import Diagnosis
 from countzoo.settings import Settings
-from countzoo.study.definition import Calibrate, Compare
 
 FUNCTIONS: dict[str, Callable[..., Any]] = {
     name: getattr(cz, name) for name in ("read", "fit", "load", "compare", "calibrate")

@@ -1,7 +1,10 @@
+import gzip
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+import countzoo as cz
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=40, database=None)
 settings.load_profile("seeded")
@@ -14,6 +17,34 @@ def shared():
     if not (folder / "reference").is_dir():
         pytest.skip("the reference data (../shared) are not here")
     return folder
+
+
+@pytest.fixture
+def write(tmp_path):
+    def write(name, text):
+        (path := tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(gzip.compress(text.encode(), mtime=0) if ".gz" in name else text.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def simulation():
+    return cz.models.NBGLM.simulate(seed=0, features=300)
+
+
+@pytest.fixture(scope="session")
+def fit(simulation):
+    return cz.fit(cz.models.NBGLM(**simulation.options), simulation.data)
+
+
+@pytest.fixture
+def float64():
+    from countzoo.engine.runtime import double_precision
+
+    with double_precision():
+        yield
 
 
 def pytest_collection_modifyitems(items):

@@ -12,10 +12,10 @@ import pandas as pd
 import pytest
 
 import countzoo as cz
-from countzoo.config import read_config
+from countzoo.cli.config import read_config
+from countzoo.engine.chunks import take
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
-from countzoo.numerics.chunks import take
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 

@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
+from countzoo.checks.predictive import PredictiveChecks
 from countzoo.cli import app
-from countzoo.results.predictive import PredictiveChecks
 
 ROOT = Path(__file__).resolve().parents[1]
 
@@ -28,7 +28,7 @@ def test_the_backends_agree_on_the_custom_model():
 def test_every_config_runs(config, predictive, tmp_path, monkeypatch):
     if not predictive:  # Compiling a model's simulations takes about as long as its fit.
         monkeypatch.setattr(
-            "countzoo.results.report.check_predictions", lambda _: PredictiveChecks([], [], "")
+            "countzoo.report.fit_page.check_predictions", lambda _: PredictiveChecks([], [], "")
         )
     outcome = CliRunner().invoke(app, ["run", str(config), "--out", str(tmp_path)])
     assert outcome.exit_code == 0, outcome.output

@@ -12,14 +12,14 @@ import pytest
 from scipy import sparse
 
 import countzoo as cz
-from countzoo.config import read_config
-from countzoo.data.formula import build_design
-from countzoo.data.size_factors import log_offsets
+from countzoo.cli.config import read_config
+from countzoo.data.panel import read_panel
+from countzoo.design.formula import build_design
+from countzoo.design.offsets import log_offsets
+from countzoo.engine.runtime import double_precision
 from countzoo.models import NBGLM, NBMixed
-from countzoo.models.geomx.panel import read_panel
-from countzoo.models.mash.climb import require_finite
+from countzoo.models.mash.variational_em import require_finite
 from countzoo.numerics.negative_binomial import NegativeBinomial
-from countzoo.numerics.runtime import double_precision
 
 TESTS = Path(__file__).parent
 ELSEWHERE = {

@@ -16,7 +16,7 @@ import pandas as pd
 from numpyro.distributions import Categorical, LogNormal, MixtureSameFamily, NegativeBinomial2, Normal
 from numpyro.infer import MCMC, NUTS, init_to_value
 
-from countzoo.config import read_config
+from countzoo.cli.config import read_config
 from countzoo.inference.mixing import mixing
 
 config = read_config(Path(sys.argv[1]), None, [])

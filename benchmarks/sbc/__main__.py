@@ -18,9 +18,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.sbc import experiments
 from benchmarks.sbc.ranks import GRID, band, counts_below, fractional_ranks, p_value, smallest_tails
+from countzoo.engine.chunks import Execution, executing
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
-from countzoo.numerics.chunks import Execution, executing
 from countzoo.protocol import Arrays
 
 SAMPLER = {"num_chains": 2, "num_warmup": 150, "num_samples": 200, "max_reruns": 1}

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.random import Generator
 from scipy import special, stats
 
+from countzoo.engine.chunks import map_units, take
 from countzoo.models.geomx.background import declaration as background_model
 from countzoo.models.geomx.background.updates import Sweep
 from countzoo.models.geomx.de import declaration as de_model
@@ -22,21 +23,21 @@ from countzoo.models.glm_eiv import declaration as eiv_model
 from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.models.mash import declaration as mash_model
+from countzoo.models.mash.draws import _beta_draws
 from countzoo.models.mash.gaussian import Sites
-from countzoo.models.mash.sampled import _beta_draws
 from countzoo.models.mixed import declaration as mixed_model
 from countzoo.models.mixed.blocks import Factor
-from countzoo.models.mixed.gene import Layout
+from countzoo.models.mixed.likelihood import Layout
 from countzoo.models.mixed.pilot import pilot_fit
 from countzoo.models.nb_glm import declaration as glm_model
 from countzoo.models.two_group.amap import declaration as amap_model
-from countzoo.models.two_group.amap.sampled import draw_effect_classes
-from countzoo.models.two_group.curves import gene_curves
+from countzoo.models.two_group.amap.draws import draw_effect_classes
 from countzoo.models.two_group.dp import declaration as dp_model
 from countzoo.models.two_group.dp.model import BETA
-from countzoo.models.two_group.dp.sampler import Restaurant
-from countzoo.numerics.chunks import Tree, map_units, take
+from countzoo.models.two_group.dp.updates import Restaurant
+from countzoo.models.two_group.likelihood_curves import gene_curves
 from countzoo.numerics.noise import pick, stream_of, uniform
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Problem
 
 GROUP = np.tile([0.0, 1.0], 3)

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import countzoo as cz
 from benchmarks.suite.job import Folders, job_named
-from countzoo.config import read_config
+from countzoo.cli.config import read_config
 
 _LONG = 10.0
 """Wall seconds beside which loading the programs is nothing, so that a first fit can stand."""

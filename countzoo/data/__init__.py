@@ -1,1 +1,1 @@
-"""From files and AnnData to checked counts, designs, contrasts and size factors. Nothing here imports JAX."""
+"""Checked counts and ids, size factors and pseudobulk. Nothing here reads a file or imports JAX."""

@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.data.blocks import blocks
-from countzoo.data.sheets import PROBE_COLUMNS
+from countzoo.data.ids import PROBE_COLUMNS
 
 
 def data_checksums(data: AnnData, options: Iterable[object] = ()) -> dict[str, str]:

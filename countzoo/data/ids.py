@@ -18,6 +18,9 @@ _DATE = re.compile(
     re.IGNORECASE,
 )
 
+PROBE_COLUMNS = ("target", "negative", "module")
+"""Of a feature sheet: what identifies a GeoMx probe beside its id."""
+
 
 def as_ids(labels: Iterable[object]) -> pd.Index:
     """Labels as trimmed text. A missing one becomes "", which `require_ids` refuses."""

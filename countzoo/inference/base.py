@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from countzoo.engine.chunks import map_units, take
+from countzoo.engine.runtime import physical_memory
 from countzoo.errors import InputError
 from countzoo.inference.density import Density, kernel_inputs
-from countzoo.numerics.chunks import Tree, map_units, take
 from countzoo.numerics.noise import as_key, substream
-from countzoo.numerics.runtime import physical_memory
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Backend, Features, LeaveOneOut, Posterior, Problem
 
 _VALUES_PER_BLOCK = 2**20

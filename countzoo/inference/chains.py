@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from countzoo.engine.chunks import any_in_block
 from countzoo.inference.density import Density
 from countzoo.inference.trajectory import Point, Trajectory, begin, extend
-from countzoo.numerics.chunks import Tree, any_in_block, select
 from countzoo.numerics.linalg import inverse_root
 from countzoo.numerics.noise import normal, substream, uniform
+from countzoo.numerics.trees import Tree, select
 
 _STATS = ("diverging", "energy", "lp", "n_steps", "acceptance_rate")
 

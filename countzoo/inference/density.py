@@ -12,8 +12,8 @@ from numpyro.infer.util import constrain_fn, potential_energy
 
 from countzoo.errors import InputError
 from countzoo.inference import enumeration, forward
-from countzoo.numerics.chunks import Tree
 from countzoo.numerics.noise import stream_of
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Problem
 
 Sites = dict[str, jax.Array]
@@ -74,7 +74,7 @@ class Density:
         return {name: draws.astype(jnp.float32) for name, draws in sites.items()}
 
     def updates(self) -> Any:
-        """The model's hand-written steps for this unit; see `countzoo.updates`."""
+        """The model's hand-written steps for this unit; see `countzoo.protocol.updates`."""
         return self._updates(**self._arguments)
 
     def discrete_probabilities(self, sites: Sites) -> Sites:

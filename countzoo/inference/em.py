@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import PositiveFloat, PositiveInt
 
+from countzoo.engine.chunks import any_in_block, map_units
 from countzoo.errors import warn
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.point import PointBackend, mode_fields
-from countzoo.numerics.chunks import Tree, any_in_block, map_units, select
 from countzoo.numerics.newton import newton_step
+from countzoo.numerics.trees import Tree, select
 from countzoo.protocol import Mode, Posterior, Problem
-from countzoo.updates import EMUpdates, Expectation
+from countzoo.protocol.updates import EMUpdates, Expectation
 
 
 class EM(PointBackend):

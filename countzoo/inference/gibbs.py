@@ -6,12 +6,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from countzoo.engine.chunks import lazily_taken, map_units, put, take
+from countzoo.engine.spill import allocate, by_pieces, pieces
 from countzoo.inference.density import Density
 from countzoo.inference.sampler import Sampler
-from countzoo.numerics.chunks import Tree, lazily_taken, map_units, put, take
 from countzoo.numerics.noise import substream
-from countzoo.numerics.spill import allocate, by_pieces, pieces
-from countzoo.updates import GibbsUpdates
+from countzoo.numerics.trees import Tree
+from countzoo.protocol.updates import GibbsUpdates
 
 _SEGMENT = 50
 """Draws that a chain makes in one go. An interrupted run loses no more than that."""

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import PositiveInt
 
+from countzoo.engine.chunks import map_units
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.point import PointBackend, mode_fields
-from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.newton import autodiff, minimise
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Mode, Posterior, Problem
-from countzoo.updates import MarginalUpdates
+from countzoo.protocol.updates import MarginalUpdates
 
 # One sd from a mode the log density is lower by about 1/2. A change below this is no change.
 _LEVEL = 1e-6

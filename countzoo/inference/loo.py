@@ -13,11 +13,12 @@ import numpy as np
 from jax import Array
 from scipy.special import logsumexp
 
+from countzoo.engine.chunks import lazily_taken, map_units, take
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.numerics import psis
-from countzoo.numerics.chunks import Tree, lazily_taken, map_units, take
 from countzoo.numerics.importance import Proposal, adapt, defined, effective_size
 from countzoo.numerics.noise import substream
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Features, LeaveOneOut
 
 _DRAWS, _REFIT_DRAWS = 1000, 400

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from countzoo.engine.chunks import map_units
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.point import PointBackend, mode_fields
-from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.newton import newton_step
 from countzoo.numerics.noise import substream
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Mode, Posterior, Problem
-from countzoo.updates import Conditional, MCEMUpdates
+from countzoo.protocol.updates import Conditional, MCEMUpdates
 
 # The spread of the batches' means gives the Monte Carlo error, also when the draws are correlated.
 _BATCHES = 16

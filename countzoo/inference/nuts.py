@@ -7,9 +7,10 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field
 
+from countzoo.engine.chunks import map_units
 from countzoo.inference.chains import run_stage
 from countzoo.inference.sampler import Sampler
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.trees import Tree
 
 # Shares of the warm-up. The covariance is estimated anew after each stage but the last.
 _WARMUP_STAGES = (0.15, 0.25, 0.35, 0.25)

@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from pydantic import PositiveInt
 
+from countzoo.engine.chunks import map_units, take
 from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import Density, kernel_inputs
-from countzoo.numerics.chunks import Tree, map_units, take
 from countzoo.numerics.linalg import inverse_root, times
 from countzoo.numerics.noise import normal
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Posterior, Problem
 
 

@@ -6,11 +6,12 @@ from typing import ClassVar
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
 
+from countzoo.engine.chunks import put, take
 from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import kernel_inputs
 from countzoo.inference.laplace import starting_points
 from countzoo.inference.mixing import mixing
-from countzoo.numerics.chunks import Tree, put, take
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Posterior, Problem
 
 _CHAINS_PER_BLOCK = 64

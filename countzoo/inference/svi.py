@@ -8,14 +8,15 @@ import numpy as np
 import optax
 from pydantic import Field, PositiveFloat, PositiveInt
 
+from countzoo.engine.chunks import map_units
 from countzoo.errors import warn
 from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.laplace import starting_points
 from countzoo.numerics import psis
-from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.linalg import inverse_root, product, times
 from countzoo.numerics.noise import normal, substream
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Posterior, Problem
 
 WINDOW = 50

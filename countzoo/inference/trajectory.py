@@ -13,9 +13,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from countzoo.numerics.chunks import select
 from countzoo.numerics.linalg import times
 from countzoo.numerics.special import logaddexp
+from countzoo.numerics.trees import select
 
 _DIVERGENT_ENERGY = 1000.0
 

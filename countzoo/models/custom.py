@@ -17,8 +17,9 @@ from numpyro.distributions import Unit, biject_to
 from pydantic import Field
 
 from countzoo.data.counts import dense_counts
+from countzoo.engine.chunks import map_units
 from countzoo.errors import InputError, listed, unknown
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Labelled, Methods, Model, Plot, Posterior, Problem
 from countzoo.results.contrast_plots import contrast_plots
 from countzoo.results.effects import smaller_tail

@@ -1,1 +1,1 @@
-"""Arithmetic that models and backends share: one chunk runner, one optimiser, one NB density."""
+"""Mathematics alone: densities, the optimiser, linear algebra and special functions."""

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from countzoo.numerics.chunks import select
 from countzoo.numerics.linalg import diagonal, inverse_root, times
 from countzoo.numerics.noise import normal, substream, uniform
 from countzoo.numerics.special import log
+from countzoo.numerics.trees import select
 
 _DF = 6
 _SCALE = 0.9

@@ -1,1 +1,1 @@
-"""What comes out: the fit, its table and error rates, its stored form and its report."""
+"""A fit as plain data: its table, tests and error rates, ArviZ, exports, storage and shared plots."""

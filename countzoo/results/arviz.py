@@ -11,9 +11,9 @@ import pandas as pd
 import xarray as xr
 
 from countzoo._version import __version__
+from countzoo.engine.chunks import take
+from countzoo.engine.runtime import physical_memory
 from countzoo.errors import InputError, listed, unknown, warn
-from countzoo.numerics.chunks import take
-from countzoo.numerics.runtime import physical_memory
 from countzoo.protocol import Arrays, Labelled
 
 if TYPE_CHECKING:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import chdtrc, fdtrc, ndtr, stdtr, stdtrit
 
-from countzoo.numerics.spill import by_pieces
+from countzoo.engine.spill import by_pieces
 from countzoo.protocol import Arrays, Posterior
 from countzoo.results.table import LOG2, sampled_effect
 

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from xarray import DataTree
 
-    from countzoo.results.diagnosis import Diagnosis
+    from countzoo.checks.diagnosis import Diagnosis
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -107,8 +107,8 @@ class Fit:
         Args:
             predictive: Also check that data simulated from the fit look like the data, which takes seconds.
         """
-        from countzoo.results.diagnosis import diagnose
-        from countzoo.results.predictive import check_predictions
+        from countzoo.checks.diagnosis import diagnose
+        from countzoo.checks.predictive import check_predictions
 
         return diagnose(self, check_predictions(self) if predictive else None)
 
@@ -120,19 +120,19 @@ class Fit:
                 spread", "predictive zeros" or "predictive ranks".
             ax: Where to draw; by default, in a new pyplot figure.
         """
-        from countzoo.results.fit_plots import draw_plot
+        from countzoo.report.fit_plots import draw_plot
 
         return draw_plot(self, name, ax)
 
     def plot_titles(self) -> list[str]:
         """The plots of this fit's model and backend."""
-        from countzoo.results.fit_plots import plots_of
+        from countzoo.report.fit_plots import plots_of
 
         return [plot.title for plot in plots_of(self)]
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a self-contained HTML report."""
-        from countzoo.results.report import write_report
+        from countzoo.report.fit_page import write_report
 
         write_report(path, self, overwrite=overwrite)
 
@@ -198,7 +198,7 @@ class Fit:
         return self._features().problem.names
 
     def _repr_html_(self) -> str:
-        from countzoo.results.report import notebook_html
+        from countzoo.report.fit_page import notebook_html
 
         return notebook_html(self)
 

@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
+from countzoo.engine.files import replacing
 from countzoo.errors import InputError, listed, unknown, warn
-from countzoo.results.files import replacing
 from countzoo.results.overview import has_values
 from countzoo.results.table import EFFECT_COLUMNS
 

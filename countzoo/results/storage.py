@@ -19,10 +19,10 @@ import numpy as np
 import pandas as pd
 
 from countzoo._version import __version__
+from countzoo.engine import spill
+from countzoo.engine.archives import SIGNS_OF_DAMAGE
+from countzoo.engine.files import replacing
 from countzoo.errors import InputError, reading
-from countzoo.numerics import spill
-from countzoo.numerics.archives import SIGNS_OF_DAMAGE
-from countzoo.results.files import replacing
 
 FORMAT_VERSION = 1
 _MANIFEST = "manifest.json"

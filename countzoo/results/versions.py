@@ -3,7 +3,7 @@
 import platform
 
 from countzoo._version import __version__
-from countzoo.numerics.runtime import version_of
+from countzoo.engine.runtime import version_of
 
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "numpy", "scipy", "pandas", "anndata", "formulaic")
 

@@ -11,16 +11,17 @@ from anndata.experimental import read_lazy
 from anndata.io import write_elem
 from scipy import sparse
 
-from countzoo.data import anndata_input, blocks
+from countzoo.data import blocks
 from countzoo.data.counts import check_counts, dense_counts
 from countzoo.data.identity import data_checksums
 from countzoo.data.lengths import LENGTH_LAYER
-from countzoo.data.read import read
 from countzoo.errors import CountzooWarning, InputError
 from countzoo.models.glm_eiv.screen import read_screen
 from countzoo.models.mash import glm_pca
 from countzoo.models.mash.inputs import read_inputs
 from countzoo.models.mash.options import Options
+from countzoo.readers import anndata_input
+from countzoo.readers.read import read
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*([Zz]arr|[Cc]onsolidated|shard)")
 

@@ -5,7 +5,7 @@ from anndata import AnnData, read_h5ad
 from scipy import sparse
 
 import countzoo as cz
-from countzoo.config import read_config
+from countzoo.cli.config import read_config
 from countzoo.data.counts import dense_counts, sample_column
 from countzoo.errors import CountzooWarning, InputError
 

@@ -7,9 +7,10 @@ from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_allclose
 
 from countzoo.data.counts import dense_counts
-from countzoo.data.read import read
-from countzoo.data.size_factors import log_offsets, median_of_ratios, tmm_factors
+from countzoo.data.size_factors import median_of_ratios, tmm_factors
+from countzoo.design.offsets import log_offsets
 from countzoo.errors import CountzooWarning, InputError
+from countzoo.readers.read import read
 
 DEPTH = np.array([1.0, 2, 8])
 COUNTS = np.outer(np.arange(1, 41), DEPTH)

@@ -9,7 +9,7 @@ from numpyro import distributions as dist
 
 from countzoo.numerics.noise import normal, substream
 from countzoo.protocol import Problem
-from countzoo.updates import Expectation
+from countzoo.protocol.updates import Expectation
 
 Y = np.array([3.0, -8.0])
 NOISE = np.array([0.5, 4.0])

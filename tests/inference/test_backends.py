@@ -6,10 +6,10 @@ import jax
 import numpy as np
 import pytest
 
+from countzoo.engine.chunks import Execution, executing, take
 from countzoo.inference.laplace import Laplace
 from countzoo.inference.nuts import NUTS
 from countzoo.inference.svi import SVI
-from countzoo.numerics.chunks import Execution, executing, take
 from tests.inference.problems import BROKEN, QUICK_NUTS, conjugates, shapes
 
 pytestmark = pytest.mark.filterwarnings("ignore:The variational approximation is poor")

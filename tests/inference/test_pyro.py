@@ -7,9 +7,9 @@ import pytest
 from scipy import stats
 
 import countzoo as cz
+from countzoo.engine.chunks import take
 from countzoo.inference.pyro.backend import Pyro
 from countzoo.inference.svi import SVI
-from countzoo.numerics.chunks import take
 from tests.inference.problems import BROKEN, COVARIANCE, MEAN, PRECISION, SD, conjugates, gaussians, shapes
 
 pyro = pytest.importorskip("pyro", reason="needs the pyro extra: make pyro")

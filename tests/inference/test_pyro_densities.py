@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 import countzoo as cz
-from countzoo.config import read_config
+from countzoo.cli.config import read_config
+from countzoo.engine.chunks import take
 from countzoo.inference.density import kernel_inputs
-from countzoo.numerics.chunks import take
 
 pyro = pytest.importorskip("pyro", reason="needs the pyro extra: make pyro")
 

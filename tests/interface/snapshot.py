@@ -9,7 +9,7 @@ import warnings
 from pathlib import Path
 
 import countzoo as cz
-from countzoo.data import size_factors
+from countzoo.design import offsets
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
 from countzoo.protocol import STATUSES
@@ -48,7 +48,7 @@ def names():
         backends = [f"default {model.backends[0]}", *model.backends]
         sections[f"model {model.name}"] = {"(class)": [model.__name__], "(backends)": backends, **keys}
     sections |= {f"backend {name}": _keys(BACKENDS[name]) for name in BACKENDS.names}
-    sections["size_factors by name"] = _bare(size_factors._METHODS)
+    sections["size_factors by name"] = _bare(offsets._METHODS)
     sections["exported columns"] = {style: list(each.values()) for style, each in spreadsheets._NAMES.items()}
     return sections | {"statuses": _bare(STATUSES)}
 

@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import io, sparse
 
 import countzoo as cz
-from countzoo.config import Config, read_config
+from countzoo.cli.config import Config, read_config
 from countzoo.results.config_text import toml_text
 
 ROOT = Path(__file__).resolve().parents[2]

@@ -11,8 +11,8 @@ from typer.testing import CliRunner
 
 import countzoo as cz
 from countzoo.cli import app
-from countzoo.config import check_config
-from countzoo.study.definition import read_study
+from countzoo.cli.config import check_config
+from countzoo.cli.study.definition import read_study
 from manual.public import COMMAND_LINE
 
 _RUN = ("python", "toml", "sh")

@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from countzoo.numerics.chunks import Execution, executing, map_units
+from countzoo.engine.chunks import Execution, executing, map_units
 from countzoo.numerics.linalg import inverse_root
 
 pytestmark = pytest.mark.usefixtures("float64")

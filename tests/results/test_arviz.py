@@ -11,7 +11,7 @@ import pytest
 from scipy import stats
 
 import countzoo as cz
-from countzoo.config import read_config
+from countzoo.cli.config import read_config
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 QUICK = [("nb_glm", "laplace"), ("poisson_mash", "em")]

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from countzoo.errors import listed, warn
 from countzoo.inference.nuts import NUTS
 from countzoo.inference.svi import SVI
-from countzoo.numerics.chunks import Tree
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Posterior, Problem
 
 _MANY_UNITS = 100

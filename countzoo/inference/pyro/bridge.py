@@ -14,11 +14,12 @@ import numpy as np
 import pyro
 import torch
 
+from countzoo.engine.chunks import map_units
+from countzoo.engine.programs import compile_kernel
+from countzoo.engine.runtime import double_precision
 from countzoo.inference.density import Density
-from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.linalg import times
-from countzoo.numerics.programs import compile_kernel
-from countzoo.numerics.runtime import double_precision
+from countzoo.numerics.trees import Tree
 
 Potential = Callable[[torch.Tensor], torch.Tensor]
 

@@ -7,9 +7,10 @@ import numpy as np
 import torch
 from pyro.infer import NUTS
 
+from countzoo.engine.chunks import map_units, progress_bar, take
 from countzoo.inference.density import Density
 from countzoo.inference.pyro.bridge import Potential, potential_of_one
-from countzoo.numerics.chunks import Tree, map_units, progress_bar, take
+from countzoo.numerics.trees import Tree
 
 # With fewer warm-up transitions per parameter, estimated correlations do more harm than good.
 _WARMUP_PER_DENSE_ROW = 50

@@ -9,10 +9,11 @@ import pyro
 import torch
 from pyro.distributions import Delta, ImproperUniform, constraints
 
+from countzoo.engine.chunks import count_units, map_units, progress_bar, put, take
 from countzoo.inference import svi
 from countzoo.inference.density import Density
 from countzoo.inference.pyro.bridge import potential_of_units
-from countzoo.numerics.chunks import Tree, count_units, map_units, progress_bar, put, take
+from countzoo.numerics.trees import Tree
 
 _VALUES_PER_PLATE = 2**23
 

@@ -9,8 +9,9 @@ from anndata import AnnData
 from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from countzoo.data.counts import dense_counts, positive_column
+from countzoo.data.panel import Panel, read_panel
 from countzoo.errors import listed, warn
-from countzoo.models.geomx.calibrated import calibrated_p_values
+from countzoo.models.geomx.background_test import calibrated_p_values
 from countzoo.models.geomx.cleaning import Cleaning, failed_negatives, sum_rows
 from countzoo.models.geomx.missing import missing_cells
 from countzoo.models.geomx.negatives import (
@@ -21,7 +22,6 @@ from countzoo.models.geomx.negatives import (
     outlying,
     require_negatives,
 )
-from countzoo.models.geomx.panel import Panel, read_panel
 from countzoo.models.geomx.targets import Targets
 from countzoo.protocol import Model, State
 

@@ -5,10 +5,10 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.special import ndtr
 
+from countzoo.data.panel import Panel
 from countzoo.errors import InputError, listed, warn
-from countzoo.models.geomx.calibrated import normal_score
+from countzoo.models.geomx.background_test import normal_score
 from countzoo.models.geomx.negatives import OUTLYING, Negatives, module_levels
-from countzoo.models.geomx.panel import Panel
 
 # Where the typical negative has this many counts, a working probe does not stay at zero by chance.
 _NEVER_ZERO = 20

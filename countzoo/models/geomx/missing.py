@@ -5,8 +5,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from countzoo.data.tables import describe, read_table
 from countzoo.errors import InputError, listed
+from countzoo.readers.tables import describe, read_table
 
 
 def missing_cells(source: Path | pd.DataFrame, negatives: np.ndarray, rois: np.ndarray) -> np.ndarray:

@@ -11,10 +11,10 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpyro.distributions import Distribution, Normal, constraints
 
-from countzoo.data.numbers import read_numbers
-from countzoo.data.tables import describe
 from countzoo.errors import InputError, listed
 from countzoo.numerics.linalg import inverse_root
+from countzoo.readers.numbers import read_numbers
+from countzoo.readers.tables import describe
 
 FLAT = 5000.0
 """The vagueness at which a weak prior moves no finite estimate, and gives an infinite one a place to stop."""

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import block_diag
 
+from countzoo.models.glm_eiv.derivatives import Terms, joined, mixed, summed
 from countzoo.models.glm_eiv.response import Response
-from countzoo.models.glm_eiv.terms import Terms, joined, mixed, summed
 from countzoo.numerics.noise import uniform
 from countzoo.numerics.special import log
 

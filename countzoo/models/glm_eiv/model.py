@@ -11,14 +11,14 @@ from anndata import AnnData
 from pydantic import Field, PositiveFloat, model_validator
 
 from countzoo.data.counts import check_layout
-from countzoo.data.design import Design
-from countzoo.data.formula import build_design
+from countzoo.design.design import Design
+from countzoo.design.formula import build_design
 from countzoo.errors import InputError
 from countzoo.models.glm_eiv import plots, tables
 from countzoo.models.glm_eiv.declaration import FLAT, RESPONSES, pair
+from countzoo.models.glm_eiv.null_glm import plain_glms
 from countzoo.models.glm_eiv.options import ResponseOptions
 from countzoo.models.glm_eiv.pilot import starting_sites
-from countzoo.models.glm_eiv.plain import plain_glms
 from countzoo.models.glm_eiv.screen import Screen, read_screen
 from countzoo.models.glm_eiv.simulate import simulate
 from countzoo.models.glm_eiv.status import warn_of_doubts

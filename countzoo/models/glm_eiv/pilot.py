@@ -10,12 +10,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from countzoo.engine.chunks import map_units, take
 from countzoo.models.glm_eiv.declaration import RESPONSES
 from countzoo.models.glm_eiv.indicators import sum_out
-from countzoo.models.glm_eiv.plain import once_each
+from countzoo.models.glm_eiv.null_glm import once_each
 from countzoo.models.glm_eiv.response import Response
 from countzoo.models.glm_eiv.updates import Pair
-from countzoo.numerics.chunks import Tree, map_units, take
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Problem
 
 # A start takes cells as perturbed from about this many sds above the guide's mean.

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from countzoo.models.glm_eiv.declaration import LOG_DISPERSION_SD, Kind, Readings
-from countzoo.models.glm_eiv.terms import Tally, Terms, mixed, summed
+from countzoo.models.glm_eiv.derivatives import Tally, Terms, mixed, summed
 from countzoo.numerics.newton import Derivatives, Minimum, minimise
 
 

@@ -11,9 +11,9 @@ from scipy import sparse
 from countzoo.data.blocks import Block, selected
 from countzoo.data.counts import checked_blocks
 from countzoo.data.sparse_rows import SparseRows
-from countzoo.data.tables import TableSource, describe, read_table
 from countzoo.errors import InputError, listed, unknown
 from countzoo.protocol import NO_GENE_COUNTS, NO_GUIDE_COUNTS, OK
+from countzoo.readers.tables import TableSource, describe, read_table
 
 _NAME_COLUMNS = ("name", "gene_symbols", "gene_ids")
 _CARRIED = ("gene_name", "type")

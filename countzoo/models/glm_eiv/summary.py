@@ -4,11 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtrc
 
+from countzoo.engine.chunks import map_units
 from countzoo.models.glm_eiv.declaration import RESPONSES
 from countzoo.models.glm_eiv.status import LARGEST_STRAIN, contradiction, dispersion_strain, statuses
 from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import OK, ZERO_GROUP, Arrays, Posterior, Problem
 from countzoo.results.effects import signed_effect, site_summaries
 from countzoo.results.table import LOG2, normal_effect

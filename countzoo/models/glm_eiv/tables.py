@@ -6,10 +6,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from countzoo.data.design import Design
+from countzoo.design.design import Design
+from countzoo.engine.chunks import map_units, take
 from countzoo.models.glm_eiv.declaration import RESPONSES
 from countzoo.models.glm_eiv.summary import at_estimates, memberships
-from countzoo.numerics.chunks import map_units, take
 from countzoo.protocol import USABLE, Arrays, Posterior, Problem
 from countzoo.results.effects import site_summaries
 from countzoo.results.table import LOG2

@@ -13,7 +13,7 @@ from countzoo.models.glm_eiv.indicators import Indicators, SampledIndicators
 from countzoo.models.glm_eiv.response import Response, fit_glm
 from countzoo.numerics.metropolis import newton_metropolis
 from countzoo.numerics.noise import as_key, substream
-from countzoo.updates import Expectation
+from countzoo.protocol.updates import Expectation
 
 
 class Pair:

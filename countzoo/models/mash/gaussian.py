@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from countzoo.numerics.chunks import Tree
 from countzoo.numerics.linalg import diagonal, inverse_root, times
 from countzoo.numerics.special import log
+from countzoo.numerics.trees import Tree
 
 SUMS = ("elbo", "unsettled", "baseline_slope", "baseline_information", "psi2_slope", "psi2_information")
 """The results of `approximate` that add up over independent conditions."""

@@ -8,15 +8,15 @@ from anndata import AnnData
 
 from countzoo.data.blocks import blocks, selected
 from countzoo.data.counts import check_layout, positive_column, summed_counts, unknown_column
-from countzoo.data.numbers import read_numbers
-from countzoo.data.size_factors import log_offsets
 from countzoo.data.sparse_rows import SparseRows
-from countzoo.data.tables import describe, read_table
+from countzoo.design.offsets import log_offsets
 from countzoo.errors import InputError, listed, unknown
 from countzoo.models.mash.conditions import Layout, lay_out
 from countzoo.models.mash.glm_pca import glm_pca, serving_cells
 from countzoo.models.mash.options import Options
 from countzoo.models.rnaseq.options import enough_reads
+from countzoo.readers.numbers import read_numbers
+from countzoo.readers.tables import describe, read_table
 
 
 class Inputs(NamedTuple):

@@ -10,10 +10,10 @@ from anndata import AnnData
 
 from countzoo.models.mash import plots, summary
 from countzoo.models.mash.declaration import gene, undeclared
-from countzoo.models.mash.observed import baseline_errors, observed_problem
+from countzoo.models.mash.draws import VariationalPosterior, arguments, beta_draws
 from countzoo.models.mash.options import Options
 from countzoo.models.mash.patterns import NULL
-from countzoo.models.mash.sampled import VariationalPosterior, arguments, beta_draws
+from countzoo.models.mash.predictive import baseline_errors, observed_problem
 from countzoo.models.mash.simulate import simulate
 from countzoo.models.mash.state import State, fit_prior
 from countzoo.models.methods import MASH, library_sentence, margin_sentence

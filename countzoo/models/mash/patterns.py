@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from countzoo.data.tables import describe, read_table
 from countzoo.errors import InputError, listed
+from countzoo.readers.tables import describe, read_table
 
 NULL = "null"
 _NEGLIGIBLE = 1e-7

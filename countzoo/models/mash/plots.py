@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from countzoo.models.mash.climb import Fitted
+from countzoo.models.mash.variational_em import Fitted
 from countzoo.protocol import Plot
 from countzoo.results import plots
 

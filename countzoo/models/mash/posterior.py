@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from countzoo.models.mash.climb import Fitted
 from countzoo.models.mash.expectation import Pairs, batches, expect
+from countzoo.models.mash.variational_em import Fitted
 from countzoo.numerics.noise import generators
 from countzoo.protocol import Arrays
 from countzoo.results.effects import smaller_tail

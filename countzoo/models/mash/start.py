@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from countzoo.models.mash.climb import Fitted, climb
 from countzoo.models.mash.conditions import Layout
 from countzoo.models.mash.expectation import Genes
 from countzoo.models.mash.patterns import Prior
+from countzoo.models.mash.variational_em import Fitted, climb
 from countzoo.models.rnaseq.dispersion import Profile, average_log_cpm, estimate_dispersions
 from countzoo.models.rnaseq.glm import Genes as GLMGenes
 

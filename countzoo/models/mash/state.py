@@ -8,15 +8,15 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.errors import InputError, unknown, warn
-from countzoo.models.mash.climb import Fitted, climb
 from countzoo.models.mash.conditions import Layout, contrast_weights
 from countzoo.models.mash.expectation import Genes
-from countzoo.models.mash.goodness import goodness_of_fit
+from countzoo.models.mash.goodness_of_fit import goodness_of_fit
 from countzoo.models.mash.inputs import read_inputs
-from countzoo.models.mash.learn import learn_patterns, strong_genes, z_scores
 from countzoo.models.mash.options import Options
+from countzoo.models.mash.pattern_learning import learn_patterns, strong_genes, z_scores
 from countzoo.models.mash.patterns import Pattern, Prior, canonical_patterns, joined, read_patterns
 from countzoo.models.mash.start import automatic_grid, null_elbo, prefit, with_noise_alone
+from countzoo.models.mash.variational_em import Fitted, climb
 from countzoo.protocol import Arrays
 
 _FEW_STRONG = 100

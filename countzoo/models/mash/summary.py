@@ -8,9 +8,9 @@ import pandas as pd
 
 from countzoo.errors import listed, warn
 from countzoo.models.mash.conditions import Layout, contrast_weights
+from countzoo.models.mash.draws import beta_draws
 from countzoo.models.mash.options import Options
 from countzoo.models.mash.posterior import draw_effects, linear_summary, mixtures, sampled_summary
-from countzoo.models.mash.sampled import beta_draws
 from countzoo.models.mash.state import State
 from countzoo.protocol import Arrays, Posterior
 from countzoo.results.table import results_table

@@ -4,11 +4,12 @@ import numpy as np
 import pandas as pd
 from scipy.linalg import block_diag
 
-from countzoo.data.random_terms import RandomDesign
-from countzoo.models.mixed.gene import LEAST_DISPERSION, Gene, Layout, Parameters
+from countzoo.design.random_terms import RandomDesign
+from countzoo.engine.chunks import map_units
+from countzoo.models.mixed.likelihood import LEAST_DISPERSION, Gene, Layout, Parameters
 from countzoo.models.mixed.marginal import conditional_mode
 from countzoo.models.mixed.state import State
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Posterior
 from countzoo.results.table import LOG2
 

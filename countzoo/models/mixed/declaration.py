@@ -28,7 +28,7 @@ from numpyro.distributions import (
 
 from countzoo.models.geomx.priors import CentredNormal, HeavyTailed
 from countzoo.models.mixed.blocks import small_root
-from countzoo.models.mixed.gene import Gene, Parameters
+from countzoo.models.mixed.likelihood import Gene, Parameters
 from countzoo.numerics.linalg import diagonal, times
 from countzoo.numerics.negative_binomial import NegativeBinomial
 

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax.lax import stop_gradient
 
 from countzoo.models.mixed.blocks import Curvature
-from countzoo.models.mixed.gene import Gene, Parameters
-from countzoo.numerics.chunks import select
+from countzoo.models.mixed.likelihood import Gene, Parameters
 from countzoo.numerics.linalg import times
+from countzoo.numerics.trees import select
 
 _TOLERANCE = 1e-10
 _ROUNDING = 1e-13

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, PositiveFloat
 
-from countzoo.data.contrasts import ContrastSpec, named_factors, resolve_contrasts
-from countzoo.data.design import Design
-from countzoo.data.random_terms import RandomDesign, build_mixed_design
+from countzoo.design.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.design.design import Design
+from countzoo.design.random_terms import RandomDesign, build_mixed_design
 from countzoo.errors import InputError, warn
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS
 from countzoo.models.mixed import components, plots, zero_groups

@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.data.counts import dense_counts
-from countzoo.data.size_factors import gene_offsets
+from countzoo.design.offsets import gene_offsets
 from countzoo.models.methods import GEODIFF, library_sentence
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.simulate import simulate

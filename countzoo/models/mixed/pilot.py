@@ -6,8 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from countzoo.models.mixed.gene import Gene, Layout, Parameters
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.engine.chunks import map_units
+from countzoo.models.mixed.likelihood import Gene, Layout, Parameters
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
 
 _MAX_ROUNDS = 30

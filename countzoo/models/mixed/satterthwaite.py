@@ -4,9 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from countzoo.models.mixed.gene import Gene, Parameters
+from countzoo.engine.chunks import map_units
+from countzoo.models.mixed.likelihood import Gene, Parameters
 from countzoo.models.mixed.state import State
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Mode
 from countzoo.results.effects import wald_test
 

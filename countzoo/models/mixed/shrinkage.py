@@ -10,15 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from countzoo.models.geomx.de.conflict import Unshrunk
+from countzoo.engine.chunks import map_units, put, take
+from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import widened
 from countzoo.models.mixed.declaration import Priors
 from countzoo.models.mixed.pilot import pilot_fit
 from countzoo.models.mixed.state import Study
 from countzoo.models.mixed.updates import Updates
-from countzoo.numerics.chunks import Tree, map_units, put, take
 from countzoo.numerics.linalg import times
 from countzoo.numerics.newton import minimise
+from countzoo.numerics.trees import Tree
 from countzoo.results.table import LOG2
 
 _ALL = slice(None)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from countzoo.data.design import Design
-from countzoo.data.random_terms import RandomDesign
+from countzoo.design.design import Design
+from countzoo.design.random_terms import RandomDesign
 from countzoo.models.mixed.blocks import Factor
-from countzoo.models.mixed.gene import Layout
+from countzoo.models.mixed.likelihood import Layout
 from countzoo.models.mixed.zero_groups import with_half_a_read
 from countzoo.protocol import Arrays
 

@@ -9,10 +9,10 @@ import pandas as pd
 from anndata import AnnData
 from pydantic import Field
 
-from countzoo.data.contrasts import resolve_contrasts
-from countzoo.data.random_terms import RandomDesign
+from countzoo.design.contrasts import resolve_contrasts
+from countzoo.design.random_terms import RandomDesign
 from countzoo.errors import InputError
-from countzoo.models.geomx.de.conflict import Unshrunk
+from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import (
     WIDE_SHARE,
     coef_precision,

@@ -11,8 +11,8 @@ from numpyro.infer.util import log_density
 
 from countzoo.models.mixed.blocks import join
 from countzoo.models.mixed.declaration import Priors, parameters
-from countzoo.models.mixed.differences import Expansion, expand, total
-from countzoo.models.mixed.gene import Gene, Parameters
+from countzoo.models.mixed.finite_differences import Expansion, expand, total
+from countzoo.models.mixed.likelihood import Gene, Parameters
 from countzoo.models.mixed.marginal import Integral
 from countzoo.numerics.linalg import inverse_root, times
 from countzoo.numerics.negative_binomial import saturated_log_prob

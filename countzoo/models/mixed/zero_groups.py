@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from countzoo.data.design import leverages
+from countzoo.design.design import leverages
 from countzoo.models.nb_glm.classical import UNBOUNDED_SD
 from countzoo.models.rnaseq.glm import Genes, fit_glm
 from countzoo.protocol import Arrays

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from countzoo.engine.spill import by_pieces
 from countzoo.models.nb_glm.priors import EffectPrior
 from countzoo.numerics.mixtures import component_probabilities, fit_weights, normal_log_likelihoods
-from countzoo.numerics.spill import by_pieces
 from countzoo.protocol import Arrays
 from countzoo.results.table import sampled_effect
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from countzoo.data.design import leverages
+from countzoo.design.design import leverages
 from countzoo.models.nb_glm.options import Options
 from countzoo.models.rnaseq.dispersion import Dispersions
 from countzoo.models.rnaseq.glm import Genes, GLMFit, fit_glm

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.data.contrasts import named_factors
 from countzoo.data.counts import dense_counts
-from countzoo.data.design import Design
-from countzoo.data.formula import build_design
-from countzoo.data.size_factors import gene_offsets
+from countzoo.design.contrasts import named_factors
+from countzoo.design.design import Design
+from countzoo.design.formula import build_design
+from countzoo.design.offsets import gene_offsets
 from countzoo.errors import InputError
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots

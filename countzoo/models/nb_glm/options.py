@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
-from countzoo.data.contrasts import ContrastSpec, resolve_contrasts
-from countzoo.data.design import Design
+from countzoo.design.contrasts import ContrastSpec, resolve_contrasts
+from countzoo.design.design import Design
 from countzoo.errors import InputError, warn
 from countzoo.models.nb_glm.outliers import can_be_outlier
 from countzoo.models.rnaseq.options import MinTotal, SizeFactors, known_dispersion

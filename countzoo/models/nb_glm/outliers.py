@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import fdtrc
 
-from countzoo.data.design import leverages
+from countzoo.design.design import leverages
 from countzoo.models.rnaseq.glm import Genes, GLMFit
 
 ROUNDS = 5

@@ -11,11 +11,12 @@ import numpy as np
 from jax.scipy.linalg import block_diag
 from numpyro.infer.util import log_density
 
+from countzoo.engine.chunks import map_units
 from countzoo.models.nb_glm.priors import EffectPrior
 from countzoo.models.rnaseq.glm import GLMFit
-from countzoo.numerics.chunks import Tree, map_units
 from countzoo.numerics.linalg import diagonal, inverse_root, times
 from countzoo.numerics.noise import normal
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Problem
 
 LEAST_ESS = 10

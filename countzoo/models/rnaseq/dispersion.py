@@ -10,10 +10,10 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.special import zeta
 
-from countzoo.data.design import Design
+from countzoo.design.design import Design
+from countzoo.engine.chunks import map_units
 from countzoo.errors import InputError, warn
 from countzoo.models.rnaseq.glm import Genes, GLMFit, fit_along, fit_glm
-from countzoo.numerics.chunks import map_units
 from countzoo.numerics.negative_binomial import saturated_log_prob
 from countzoo.numerics.spline import spline_maximum
 

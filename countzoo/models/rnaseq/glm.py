@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.engine.chunks import map_units
+from countzoo.engine.programs import Kernel
 from countzoo.numerics.linalg import diagonal, inverse_root, times
 from countzoo.numerics.negative_binomial import half_deviance
 from countzoo.numerics.newton import minimise
-from countzoo.numerics.programs import Kernel
+from countzoo.numerics.trees import Tree
 
 FREE_SCALE = 1e4
 """The sd of a free coefficient: it moves no finite estimate, and gives an infinite one a place to stop."""

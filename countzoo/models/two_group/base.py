@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 from pydantic import Field, PositiveFloat
 
-from countzoo.data.contrasts import ContrastSpec
+from countzoo.design.contrasts import ContrastSpec
 from countzoo.errors import InputError, warn
 from countzoo.models.methods import MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.rnaseq.options import MinTotal, SizeFactors

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from anndata import AnnData
 
-from countzoo.data.contrasts import ContrastSpec, find_level
 from countzoo.data.counts import dense_counts, sample_column, unknown_column
-from countzoo.data.formula import build_design
 from countzoo.data.ids import same_but_for_case
-from countzoo.data.size_factors import gene_offsets
+from countzoo.design.contrasts import ContrastSpec, find_level
+from countzoo.design.formula import build_design
+from countzoo.design.offsets import gene_offsets
 from countzoo.errors import InputError, listed
 from countzoo.models.rnaseq.glm import Genes
 from countzoo.models.rnaseq.options import enough_reads

@@ -9,12 +9,12 @@ from numpyro.infer.util import log_density
 from scipy import integrate, stats
 
 import countzoo as cz
+from countzoo.engine.runtime import double_precision
 from countzoo.errors import CountzooWarning, InputError
 from countzoo.models.geomx.background.plots import randomised_probabilities
 from countzoo.models.geomx.background.predictive import predictive_p_values
 from countzoo.models.geomx.background.scores import trimmed_mean
 from countzoo.models.geomx.simulate import simulate
-from countzoo.numerics.runtime import double_precision
 from countzoo.protocol import Posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.errors.CountzooWarning")

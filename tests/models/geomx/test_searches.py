@@ -7,12 +7,12 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy.special import gammaln
 
+from countzoo.engine.runtime import double_precision
 from countzoo.models.geomx.misfit import dispersion_of, misfit
 from countzoo.models.geomx.norm.declaration import target
 from countzoo.models.geomx.norm.search import slide_modes
 from countzoo.numerics.negative_binomial import NegativeBinomial
 from countzoo.numerics.newton import autodiff
-from countzoo.numerics.runtime import double_precision
 
 
 def test_the_misfit_and_its_derivatives_are_the_negative_binomials():

@@ -6,7 +6,7 @@ from scipy import sparse, stats
 
 import countzoo as cz
 from countzoo.errors import InputError, recorded_warnings
-from countzoo.models.geomx.calibrated import calibrated_p_values, normal_score
+from countzoo.models.geomx.background_test import calibrated_p_values, normal_score
 from countzoo.models.geomx.negatives import module_levels
 from countzoo.models.geomx.simulate import simulate
 

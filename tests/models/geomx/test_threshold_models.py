@@ -8,10 +8,10 @@ import pytest
 from scipy import optimize, special, stats
 
 import countzoo as cz
+from countzoo.engine.runtime import double_precision
 from countzoo.errors import recorded_warnings
 from countzoo.models import Threshold, ThresholdDE, ThresholdNorm
 from countzoo.models.geomx.threshold.declaration import PoissonPlusNB
-from countzoo.numerics.runtime import double_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 CONTRAST = ("region", "tubule", "glomerulus")

@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import gammaln
 
+from countzoo.engine.runtime import double_precision
+from countzoo.models.glm_eiv.derivatives import Tally
 from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
-from countzoo.models.glm_eiv.terms import Tally
-from countzoo.numerics.runtime import double_precision
 
 GRID = np.meshgrid([0.0, 1, 7, 5000], np.log([1e-6, 0.4, 9, 4000]), np.log([1e-10, 0.02, 30]))
 

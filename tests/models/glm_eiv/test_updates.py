@@ -9,12 +9,12 @@ import pytest
 from scipy import stats
 from scipy.special import expit, logsumexp, softmax
 
+from countzoo.engine.chunks import map_units
 from countzoo.inference.density import Density, kernel_inputs
 from countzoo.inference.em import EM
 from countzoo.models.glm_eiv.declaration import LOG_DISPERSION_SD, Kind, pair
 from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
 from countzoo.models.glm_eiv.updates import Pair
-from countzoo.numerics.chunks import map_units
 from countzoo.numerics.newton import autodiff
 from countzoo.numerics.noise import substream
 from countzoo.protocol import Problem

@@ -6,12 +6,12 @@ import pytest
 from numpyro.infer.util import log_density
 from scipy import stats
 
+from countzoo.engine.chunks import map_units, take
+from countzoo.engine.runtime import double_precision
 from countzoo.models.mash.declaration import effects_at, gene
 from countzoo.models.mash.expectation import Genes, Pairs, expect
 from countzoo.models.mash.gaussian import SUMS, Sites, approximate
 from countzoo.models.mash.patterns import Pattern, Prior, from_covariance
-from countzoo.numerics.chunks import map_units, take
-from countzoo.numerics.runtime import double_precision
 
 SUBGROUPS = np.array([[1.0, 1, 0, 0], [0, 0, 1, 1]])
 SHARED = {"subgroups": SUBGROUPS, "settled": np.float64(1e-3)}

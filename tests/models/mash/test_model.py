@@ -6,13 +6,13 @@ from scipy import sparse, stats
 
 import countzoo as cz
 from benchmarks.poisson_mash import score
+from countzoo.engine.runtime import double_precision
 from countzoo.models import PoissonMash
 from countzoo.models.mash.glm_pca import glm_pca
-from countzoo.models.mash.goodness import gene_elbos
-from countzoo.models.mash.observed import PoissonLogNormal
+from countzoo.models.mash.goodness_of_fit import gene_elbos
 from countzoo.models.mash.posterior import mixtures
+from countzoo.models.mash.predictive import PoissonLogNormal
 from countzoo.models.mash.simulate import simulate
-from countzoo.numerics.runtime import double_precision
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 BASE = {"condition": "condition", "reference": "control", "size_factors": "depth"}

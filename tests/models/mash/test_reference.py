@@ -8,11 +8,11 @@ import pytest
 
 import countzoo as cz
 from benchmarks.poisson_mash import equal_settings, score, simulated_truth, summed
-from countzoo.models.mash.climb import Fitted
 from countzoo.models.mash.expectation import Genes
-from countzoo.models.mash.goodness import gene_elbos
+from countzoo.models.mash.goodness_of_fit import gene_elbos
 from countzoo.models.mash.patterns import Prior, read_patterns
 from countzoo.models.mash.posterior import linear_summary, mixtures
+from countzoo.models.mash.variational_em import Fitted
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 

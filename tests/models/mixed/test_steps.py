@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 from scipy import linalg, optimize, stats
 
+from countzoo.engine.runtime import double_precision
 from countzoo.inference.density import Density
 from countzoo.models.mixed.blocks import Curvature, Factor, Loadings
 from countzoo.models.mixed.components import spreads, user_effects
@@ -16,7 +17,6 @@ from countzoo.models.mixed.declaration import INTEGRATED, BackgroundPriors, Prio
 from countzoo.models.mixed.state import Study
 from countzoo.models.mixed.updates import Updates
 from countzoo.numerics.noise import substream
-from countzoo.numerics.runtime import double_precision
 from tests.models.mixed.studies import model, sheet
 
 MODEL = model("~ group + (1 + region | slide) + (1 | batch)", wishart_df=4, wishart_scale=0.5)

@@ -10,7 +10,7 @@ from benchmarks.suite.job import Folders
 from benchmarks.suite.jobs.amap import JOB
 from benchmarks.two_groups import reference_simulation
 from countzoo.models.two_group.amap.effects import GRID, Evidence, Limits, fit_effects
-from countzoo.models.two_group.unchanged import Spike
+from countzoo.models.two_group.empirical_null import Spike
 from tests.models.two_group.brute_force import CONTRAST, experiment, log_gamma, log_marginal
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")

@@ -12,12 +12,12 @@ from scipy import special, stats
 
 import countzoo as cz
 from benchmarks.known_effects import score
+from countzoo.engine.chunks import map_units
 from countzoo.inference.density import Density
-from countzoo.models.two_group.curves import gene_curves
 from countzoo.models.two_group.dp import declaration
 from countzoo.models.two_group.dp.model import BETA
-from countzoo.models.two_group.dp.sampler import Restaurant
-from countzoo.numerics.chunks import map_units
+from countzoo.models.two_group.dp.updates import Restaurant
+from countzoo.models.two_group.likelihood_curves import gene_curves
 from tests.models.two_group.brute_force import CONTRAST, experiment, log_gamma, log_marginal
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")

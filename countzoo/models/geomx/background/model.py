@@ -18,8 +18,8 @@ from countzoo.models.geomx.background.predictive import predictive_p_values
 from countzoo.models.geomx.background.scores import published_scores, trimmed_mean
 from countzoo.models.geomx.background.state import State
 from countzoo.models.geomx.background.updates import Sweep
+from countzoo.models.geomx.background_test import calibrated_p_values
 from countzoo.models.geomx.base import GeoMxModel
-from countzoo.models.geomx.calibrated import calibrated_p_values
 from countzoo.models.geomx.cleaning import failed_negatives
 from countzoo.models.geomx.negatives import (
     Negatives,

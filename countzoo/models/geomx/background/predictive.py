@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import log_ndtr, logsumexp, ndtr, ndtri_exp
 
-from countzoo.models.geomx.calibrated import normal_score
+from countzoo.models.geomx.background_test import normal_score
 
 _KNOTS = 48
 _NEARLY_CERTAIN = -1e-15

@@ -9,12 +9,12 @@ import pandas as pd
 from anndata import AnnData
 from pydantic import Field
 
-from countzoo.data.contrasts import Contrast, ContrastSpec, named_factors, resolve_contrasts
-from countzoo.data.design import Design
-from countzoo.data.formula import build_design
+from countzoo.design.contrasts import Contrast, ContrastSpec, named_factors, resolve_contrasts
+from countzoo.design.design import Design
+from countzoo.design.formula import build_design
 from countzoo.errors import InputError
-from countzoo.models.geomx.de.conflict import Unshrunk
 from countzoo.models.geomx.de.declaration import target
+from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import (
     WIDE_SHARE,
     arguments,

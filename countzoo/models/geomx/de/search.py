@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from countzoo.engine.chunks import map_units, take
 from countzoo.models.geomx.misfit import dispersion_of, first_cv, misfit
 from countzoo.models.geomx.priors import FLAT, LOG_DISPERSION_MEAN, LOG_DISPERSION_SD
-from countzoo.numerics.chunks import Tree, map_units, take
 from countzoo.numerics.linalg import times
 from countzoo.numerics.newton import autodiff, minimise
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
 from countzoo.results.table import LOG2
 

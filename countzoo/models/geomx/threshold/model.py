@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from countzoo.engine.chunks import map_units
 from countzoo.errors import InputError
 from countzoo.models.geomx.priors import FLAT
 from countzoo.models.geomx.signal import Signal, SignalModel, require_high
@@ -19,7 +20,7 @@ from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.declaration import count, gene
 from countzoo.models.geomx.threshold.size_factors import SizeFactors, first_log_levels, fit_size_factors
 from countzoo.models.methods import GEODIFF
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.effects import site_summaries
 from countzoo.results.table import EFFECT_COLUMNS, results_table

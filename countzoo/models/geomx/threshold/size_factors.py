@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from countzoo.engine.chunks import map_units, take
 from countzoo.errors import InputError
 from countzoo.models.geomx.misfit import dispersion_of, first_cv, misfit
 from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.declaration import count, threshold_mean
-from countzoo.numerics.chunks import Tree, map_units, take
 from countzoo.numerics.newton import autodiff, minimise
+from countzoo.numerics.trees import Tree
 
 # Weak priors: they hold the threshold when the two kinds of size factor agree, and an ROI without signal.
 _LOG_SIZE_SD = 5.0

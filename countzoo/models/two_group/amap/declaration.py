@@ -16,7 +16,7 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Categorical, Gamma, Normal
 
-from countzoo.models.two_group.gene import narrowed
+from countzoo.models.two_group.marginal_likelihood import narrowed
 from countzoo.numerics.negative_binomial import NegativeBinomial
 
 

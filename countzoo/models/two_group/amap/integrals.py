@@ -5,12 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from countzoo.engine.chunks import map_units
 from countzoo.models.two_group.amap.effects import GRID, Effects
-from countzoo.models.two_group.curves import Curves
 from countzoo.models.two_group.hypotheses import Changes, Hypothesis
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.models.two_group.likelihood_curves import Curves
 from countzoo.numerics.noise import normal, substream, uniform
 from countzoo.numerics.special import arcsinh
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
 
 _CELLS, _STEP = 400, 0.1

@@ -11,21 +11,22 @@ from anndata import AnnData
 from pydantic import Field, PositiveFloat, PositiveInt
 from scipy.special import ndtr, softmax
 
+from countzoo.engine.chunks import take
 from countzoo.errors import warn
 from countzoo.models.methods import AMAP_TEST, TWO_GROUPS
 from countzoo.models.rnaseq.options import known_dispersion
 from countzoo.models.two_group import plots
-from countzoo.models.two_group.amap import integrals, sampled
+from countzoo.models.two_group.amap import integrals
 from countzoo.models.two_group.amap.declaration import change_line, gene
+from countzoo.models.two_group.amap.draws import draw_effect_classes, summarise
 from countzoo.models.two_group.amap.effects import Effects, Evidence, Limits, fit_effects
 from countzoo.models.two_group.amap.levels import fit_level_classes
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
-from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, tabulate
-from countzoo.models.two_group.drift import with_drift
-from countzoo.models.two_group.gene import GammaVariable
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.labels import gene_units, label_genes
-from countzoo.numerics.chunks import take
+from countzoo.models.two_group.likelihood_curves import Curves, LevelPrior, draw_nuisance, tabulate
+from countzoo.models.two_group.marginal_likelihood import GammaVariable
+from countzoo.models.two_group.predictive import with_drift
 from countzoo.numerics.noise import stream_of
 from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem
 from countzoo.results.table import LOG2
@@ -99,7 +100,7 @@ class AMAP(TwoGroupModel[State]):
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         def with_classes(rows: np.ndarray) -> Arrays:
             draws = units.draws(rows)
-            return draws | {"effect_class": sampled.draw_effect_classes(units.problem, draws, rows)}
+            return draws | {"effect_class": draw_effect_classes(units.problem, draws, rows)}
 
         genes = replace(units, draws=with_classes) if posterior.draws else units
         return with_drift(genes, state.pilot, partial(_changes, state))
@@ -141,7 +142,7 @@ class AMAP(TwoGroupModel[State]):
 
     def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
         if posterior.draws:
-            return sampled.summarise(self.problem(state), posterior.draws, hypothesis)
+            return summarise(self.problem(state), posterior.draws, hypothesis)
         return integrals.summarise(state.curves, state.effects, hypothesis)
 
 

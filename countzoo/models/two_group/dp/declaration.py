@@ -14,7 +14,7 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Beta, Categorical, Exponential, Gamma
 
-from countzoo.models.two_group.curves import Curves
+from countzoo.models.two_group.likelihood_curves import Curves
 
 MONITORED = ("unchanged", "mean_change", "mean_size")
 """Sites that do not depend on the clusters' labels."""

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from countzoo.engine.chunks import take
 from countzoo.errors import InputError, warn
 from countzoo.models.methods import TWO_GROUPS
 from countzoo.models.two_group import plots
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
-from countzoo.models.two_group.curves import Curves, LevelPrior, draw_nuisance, tabulate
-from countzoo.models.two_group.dp import by_gene, declaration, summary
+from countzoo.models.two_group.dp import declaration, predictive, summary
 from countzoo.models.two_group.dp.hyperparameters import HyperparameterOptions, Hyperparameters
-from countzoo.models.two_group.dp.sampler import Restaurant
-from countzoo.models.two_group.drift import with_drift
-from countzoo.models.two_group.gene import GammaVariable
+from countzoo.models.two_group.dp.updates import Restaurant
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.labels import gene_units, label_genes
-from countzoo.numerics.chunks import take
+from countzoo.models.two_group.likelihood_curves import Curves, LevelPrior, draw_nuisance, tabulate
+from countzoo.models.two_group.marginal_likelihood import GammaVariable
+from countzoo.models.two_group.predictive import with_drift
 from countzoo.numerics.noise import stream_of
 from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem
 from countzoo.results.table import LOG2
@@ -98,7 +98,7 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         pilot, chosen, names = state.pilot, state.hyperparameters, state.groups.names
         tables, shape = _tables(posterior.draws), posterior.draws["weights"].shape[1:3]
-        shared = by_gene.mean_distribution(*tables) | {
+        shared = predictive.mean_distribution(*tables) | {
             "side": state.groups.side,
             "inflation": np.float64(pilot.inflation),
             "beta_shape": np.float64(chosen.beta_shape),
@@ -114,7 +114,7 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
 
         label_free = (*declaration.MONITORED, "clusters", "concentration")
         genes = Features(
-            Problem(by_gene.gene, names, gene_units(pilot), shared),
+            Problem(predictive.gene, names, gene_units(pilot), shared),
             draws,
             posterior.converged.repeat(len(names)),
             shared={name: posterior.draws[name] for name in label_free if name in posterior.draws},

@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from countzoo.models.two_group.curves import Curves
 from countzoo.models.two_group.dp.declaration import log_likelihoods
 from countzoo.models.two_group.gamma import log_gamma_density
+from countzoo.models.two_group.likelihood_curves import Curves
 from countzoo.numerics.noise import normal, pick, substream, uniform
 from countzoo.numerics.special import log
 

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from countzoo.models.two_group.curves import Curves
+from countzoo.engine.chunks import map_units
 from countzoo.models.two_group.dp.moves import likelihoods_from
 from countzoo.models.two_group.hypotheses import Changes, Hypothesis
-from countzoo.numerics.chunks import Tree, map_units
+from countzoo.models.two_group.likelihood_curves import Curves
 from countzoo.numerics.noise import pick, substream, uniform
+from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
 
 _WIDEST_CELL = 0.01

@@ -1,0 +1,1 @@
+"""Whether a fit can be trusted: diagnosis, predictive checks, comparison and calibration."""

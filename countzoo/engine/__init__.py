@@ -1,0 +1,1 @@
+"""Running units: blocks, threads, Dask, checkpoints, arrays on disk and the cache of programs."""

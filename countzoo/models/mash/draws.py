@@ -1,0 +1,83 @@
+"""Between the fitted prior and the backends: the declaration's arguments, and effects from its draws."""
+
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from countzoo.engine.chunks import map_units
+from countzoo.models.mash.declaration import effects_at
+from countzoo.models.mash.expectation import Pairs, expect
+from countzoo.models.mash.gaussian import Sites
+from countzoo.models.mash.posterior import draw_effects, mixtures
+from countzoo.models.mash.variational_em import Fitted
+from countzoo.numerics.noise import stream_of, substream, uniform
+from countzoo.numerics.trees import Tree
+from countzoo.protocol import Arrays, Posterior
+
+
+@dataclass(frozen=True)
+class VariationalPosterior:
+    """What `em` reports: the last E step of the fit."""
+
+    fitted: Fitted
+    rows: np.ndarray
+    names: np.ndarray
+
+    def posterior(self) -> Posterior:
+        converged = self.fitted.settled[self.rows] & self.fitted.converged
+        return Posterior(converged, diagnostics={}, approximate=True)
+
+    def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays:
+        names, draws = self.names[rows], []
+        for batch in mixtures(self.fitted, self.rows[rows]):
+            draws.append(draw_effects(batch, names[: batch.genes], seed, count))
+            names = names[batch.genes :]
+        beta = np.concatenate(draws)
+        beta[~self.posterior().converged[rows]] = np.nan
+        return {"beta": beta[:, None]}
+
+
+def arguments(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:
+    """The declaration's, per gene and shared, over the components that have weight."""
+    genes, prior = fitted.genes, fitted.prior
+    names = ("site_precision", "site_linear")
+    found = expect(genes, prior, Pairs.grid(rows, np.flatnonzero(prior.weights)), names)
+    sites: Tree = [found[name].reshape(len(rows), -1, *genes.counts.shape[1:]) for name in names]
+    units = {
+        "counts": genes.counts[rows],
+        "offset": genes.log_means(rows),
+        "psi2": genes.psi2[rows],
+        "sites": Sites(*sites),
+    }
+    return units, dict(zip(("weights", "loadings", "diagonals"), prior.mixture(), strict=True))
+
+
+def beta_draws(fitted: Fitted, rows: np.ndarray, names: np.ndarray, standard: np.ndarray) -> np.ndarray:
+    """Genes x chains x draws x conditions: the effects of a component drawn from its conditional."""
+    units, shared = arguments(fitted, rows)
+    is_effect = fitted.prior.is_effect[fitted.prior.weights > 0]
+    return map_units(
+        _beta_draws,
+        units | {"standard": standard, "stream": stream_of(0, names)},
+        shared | {"is_effect": is_effect},
+    )
+
+
+def _beta_draws(gene: Tree, prior: Tree) -> jax.Array:
+    def of_draw(standard: jax.Array, chance: jax.Array) -> jax.Array:
+        effects = effects_at(
+            standard.astype(float), gene["psi2"], gene["sites"], prior["loadings"], prior["diagonals"]
+        )
+        log_likelihood = (gene["counts"] * effects.theta - jnp.exp(gene["offset"] + effects.theta)).sum(
+            axis=(1, 2)
+        )
+        shares = jax.nn.softmax(jnp.log(prior["weights"]) + effects.log_prior + log_likelihood).cumsum()
+        chosen = (shares[:-1] < chance).sum()
+        return (effects.beta[chosen] * prior["is_effect"][chosen]).astype(jnp.float32)
+
+    chances = uniform(substream(gene["stream"], 1), gene["standard"].shape[:2])
+    return jax.lax.map(
+        lambda chain: jax.lax.map(lambda draw: of_draw(*draw), chain), (gene["standard"], chances)
+    )

@@ -1,0 +1,306 @@
+"""Where models and backends meet.
+
+data --Model.prepare--> state --Model.problem--> Problem --Backend.fit--> Posterior
+                        state + Posterior --Model.summarise--> results table
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+from pydantic import Field, NonNegativeInt, PositiveInt
+
+from countzoo.errors import InputError
+from countzoo.settings import Settings
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from anndata import AnnData
+    from matplotlib.axes import Axes
+
+Arrays = dict[str, np.ndarray]
+State = TypeVar("State")
+
+OK = "ok"
+FILTERED = "filtered"
+NOT_CONVERGED = "not_converged"
+ZERO_GROUP = "zero_group"
+NO_GENE_COUNTS = "no_gene_counts"
+NO_GUIDE_COUNTS = "no_guide_counts"
+NO_SEPARATION = "no_separation"
+INVERTED = "inverted"
+GENE_OUTLIERS = "gene_outliers"
+USABLE = (OK, ZERO_GROUP)
+"""The statuses of rows that have estimates."""
+STATUSES = {
+    OK: "the row can be used",
+    FILTERED: "left out by the model's filter",
+    NOT_CONVERGED: "the fit did not converge, so their estimates are withheld; see the diagnostics columns",
+    ZERO_GROUP: "a compared group has no reads, so the fold change has no finite estimate and log2_fc "
+    "shows it with half a read added; a likelihood-ratio p-value holds",
+    NO_GENE_COUNTS: "the gene has no reads in any cell",
+    NO_GUIDE_COUNTS: "the target's guides have no reads in any cell",
+    NO_SEPARATION: "the guide counts show no group of perturbed cells, so no effect can be estimated",
+    GENE_OUTLIERS: "the cells with guide reads contradict the fitted effect, which rests on other cells "
+    "with extreme gene counts",
+    INVERTED: "half of the cells or more seem perturbed, and the background-read form allows half at most",
+}
+
+
+class Variational(Protocol):
+    def posterior(self) -> Posterior: ...
+
+    def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays: ...
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Independent units for a backend to fit. Unit i is `declaration(**row i of units, **shared)`."""
+
+    declaration: Callable[..., None]
+    names: np.ndarray
+    """A unit's name decides its random numbers, so its result does not depend on its place."""
+    units: dict[str, Any]
+    shared: dict[str, Any]
+    start: Arrays = field(default_factory=dict)
+    """Starting values of latent sites, a row per unit."""
+    updates: Callable[..., Any] | None = None
+    """Hand-written steps, for the backends that need them; see `countzoo.protocol.updates`."""
+    integrated: tuple[str, ...] = ()
+    """Latent sites that `updates` integrate out, so that a mode is one of the other sites alone. Declare them
+    standardised: draws about the mode take them as independent standard normals."""
+    variational: Variational | None = None
+    """Where the shared stage is itself an EM over all units: its last E step, which `em` then reports."""
+    keeps_covariance: bool = True
+    """If not, a `Mode` has only standard errors, as roots of one column, so large units fit in memory."""
+    start_spread: float | None = None
+    """For a posterior whose mode says little: begin at `start`, with this sd on the unconstrained scale."""
+    monitored: tuple[str, ...] = ()
+    """Scalar sites by which to judge convergence, where the latent ones have labels that may switch."""
+    tolerable_error: float = 0.0
+    """A Monte Carlo error in those sites that is good enough, even if their draws are strongly correlated."""
+
+
+@dataclass(frozen=True)
+class Mode:
+    """Each unit's mode and its curvature. A covariance is kept as a root R, being R R'."""
+
+    values: Arrays
+    """Latent and deterministic sites; if any site is integrated out, only the other latent ones."""
+    roots: Arrays
+    """The same sites' roots by the delta method, each with one more axis than its value."""
+    position: np.ndarray
+    """All latent sites as one unconstrained vector."""
+    root: np.ndarray
+
+
+@dataclass(frozen=True)
+class Posterior:
+    """What a backend found: a mode or draws. Every array's first axis is the unit."""
+
+    converged: np.ndarray
+    diagnostics: Arrays
+    mode: Mode | None = None
+    draws: Arrays = field(default_factory=dict)
+    """Latent and deterministic sites, as unit x chain x draw x the site's own axes."""
+    sample_stats: Arrays = field(default_factory=dict)
+    approximate: bool = False
+    """Whether the draws come from an approximation to the posterior."""
+
+
+@dataclass(frozen=True)
+class Features:
+    """A fit seen a feature at a time, for ArviZ, predictive checks and LOO. Mostly these are its units."""
+
+    problem: Problem
+    """Its observed sites are the feature's counts."""
+    draws: Callable[[np.ndarray], Arrays]
+    """Of its latent sites, for the given rows."""
+    converged: np.ndarray
+    shared: Arrays = field(default_factory=dict)
+    """If one unit holds all the features: its draws of what they share."""
+    has_prior: bool = True
+    """Whether the declaration has its prior's density, without which it cannot be refitted."""
+    approximate: bool = False
+    """Whether the draws only approximate this declaration's posterior, even if the backend is exact."""
+    optimism: float = 0.0
+    """The effective number of a feature's own parameters that are held at estimates. LOO gains as much."""
+    unrankable: str = ""
+    """Why its predictive density means nothing beside another fit's, if so."""
+
+
+class LeaveOneOut(NamedTuple):
+    """Each is features x observations."""
+
+    elpd: np.ndarray
+    lpd: np.ndarray
+    """The log predictive density with the observation left in."""
+    pareto_k: np.ndarray
+    refitted: np.ndarray
+    unreliable: np.ndarray
+    values: np.ndarray
+    """Of the observed sites, which may have several for one observation; NaN where they are masked."""
+    continuous: np.ndarray
+    """Which of those values have a density and not a probability."""
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """Arrays for ArviZ, unit first, with the names and labels of their own axes."""
+
+    posterior: Arrays
+    observed: Arrays
+    dims: dict[str, list[str]]
+    coords: dict[str, Any]
+    given_data: tuple[str, ...] = ()
+    """Sites that were drawn given the data, whatever the other draws are of."""
+
+
+@dataclass(frozen=True)
+class Plot:
+    title: str
+    caption: str
+    draw: Callable[[Axes], object]
+    size: tuple[float, float] = (5.4, 3.7)
+    """In inches. A wider plot takes a whole row of a page."""
+
+
+@dataclass(frozen=True)
+class Methods:
+    """A model's part of the report's methods paragraph. Empty sentences are left out."""
+
+    sentences: list[str]
+    sources: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What a model's `simulate` returns.
+
+    Attributes:
+        data: The simulated counts, as `countzoo.read` would return them.
+        truth: The values that made them.
+        options: The model's options with which to fit them.
+    """
+
+    data: AnnData
+    truth: pd.DataFrame
+    options: dict[str, Any]
+
+
+class Model(Settings, Generic[State]):
+    """A model's options, and its stages as functions of a state that holds plain, storable data."""
+
+    name: ClassVar[str]
+    backends: ClassVar[tuple[str, ...]]
+    """The backends that can fit it, the default first."""
+    state_type: ClassVar[type]
+    summary_options: ClassVar[tuple[str, ...]] = ()
+    """Options that only `summarise` reads, so that `Fit.results` can change them."""
+    data_options: ClassVar[tuple[str, ...]] = ()
+    """Options that are input tables. A config gives them under [data], as paths."""
+    uses_lengths: ClassVar[bool] = False
+    """Whether its offsets include the effective lengths that come with estimated counts."""
+    python_only: ClassVar[bool] = False
+    """Whether it has options that a config cannot express."""
+
+    @property
+    def needs_counts(self) -> bool:
+        """Whether readings that are not counts are refused as soon as they are read."""
+        return True
+
+    @abstractmethod
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        """Check the data and estimate what the units share. `bayesian` is the backend's."""
+
+    @abstractmethod
+    def problem(self, state: State) -> Problem: ...
+
+    @abstractmethod
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        """The results table, with a row for every feature of the input."""
+
+    @abstractmethod
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        """The draws of the features in `rows` in the user's terms, beside their data."""
+
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        """For a model whose units are not features, or whose declaration has no term for each count."""
+        return units
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        """What was estimated beyond the results, as labelled tables."""
+        return {}
+
+    def matrices(self, state: State, posterior: Posterior) -> dict[str, pd.DataFrame]:
+        """Tables of features x samples for an AnnData: its X, and then its layers."""
+        raise InputError(f"The model {self.name} has no value for each sample. Use results() instead.")
+
+    def methods(self, state: State, *, bayesian: bool) -> Methods:
+        """What was done, as a paper would say it. `bayesian` is the backend's."""
+        return Methods([f"The counts were analysed with the model {self.name}."])
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        """The report's plots."""
+        return iter(())
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        """Data from the model, of a size that suits a first try unless given."""
+        raise InputError(f"The model {cls.name} has no simulator.")
+
+
+class Backend(Settings):
+    """A way to fit any `Problem`, with its options."""
+
+    name: ClassVar[str]
+    bayesian: ClassVar[bool]
+    """Whether it averages over a posterior; if not, models give it a likelihood to maximise."""
+    packages: ClassVar[tuple[str, ...]] = ()
+    """What it needs beyond countzoo's own dependencies. The extra of its name installs them."""
+
+    seed: NonNegativeInt = 0
+    """The same seed gives the same result."""
+    chunk_size: PositiveInt | None = Field(default=None, examples=[1024])
+    """Units given to a worker at a time. It does not affect the result."""
+    workers: PositiveInt | None = Field(default=None, examples=[4])
+    """Threads, or a local cluster's processes; one per core by default."""
+    cluster: str | None = Field(default=None, examples=["tcp://10.0.0.5:8786"])
+    """Run the chunks on Dask: at a scheduler's address, or "local". It does not affect the result."""
+
+    @property
+    def exact(self) -> bool:
+        """Whether its draws come from the posterior itself and not from an approximation."""
+        return False
+
+    @abstractmethod
+    def fit(self, problem: Problem) -> Posterior: ...
+
+    @abstractmethod
+    def probabilities(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
+        """Of each discrete latent's values, for the units in `rows`: at the mode, or averaged over draws."""
+
+    @abstractmethod
+    def log_likelihood(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
+        """Of each observation under the given draws of the units in `rows`, discrete latents summed out."""
+
+    @abstractmethod
+    def predictive(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
+        """New observations for each of those draws."""
+
+    @abstractmethod
+    def prior(self, problem: Problem, rows: np.ndarray, count: int) -> Arrays:
+        """Draws from the prior, as one chain; NaN where it is improper."""
+
+    @abstractmethod
+    def leave_one_out(
+        self, features: Features, draws: Arrays, rows: np.ndarray, observations: int
+    ) -> LeaveOneOut: ...
+
+    def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
+        """Draws for the units in `rows`."""
+        return {site: values[rows] for site, values in posterior.draws.items()}

@@ -1,0 +1,1 @@
+"""From files to an AnnData, with a module for each format."""

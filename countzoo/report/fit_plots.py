@@ -1,0 +1,85 @@
+"""All plots of a fit: its model's and its backend's, and a way to draw one by name."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from countzoo.checks.limits import ESS, PARETO_K, R_HAT
+from countzoo.checks.predictive import check_predictions
+from countzoo.errors import InputError, unknown
+from countzoo.protocol import Plot
+from countzoo.results import plots
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+    from countzoo.results.fit import Fit
+
+_LARGEST_SHOWN = 2.0
+_LEGEND_INCHES = 0.22
+
+
+def plots_of(fit: Fit) -> list[Plot]:
+    """Without the predictive checks, which take simulations."""
+    own = fit.model.plots(fit._state, fit._posterior, fit._results)
+    return [*own, *_backend_plots(pd.DataFrame(fit._posterior.diagnostics))]
+
+
+def draw_plot(fit: Fit, name: str | None, axes: Axes | None) -> Axes:
+    wanted = (name or "").casefold()
+    if wanted.startswith("predictive"):
+        predictive = check_predictions(fit)
+        if not (choices := predictive.plots):
+            raise InputError(predictive.note)
+    elif not (choices := plots_of(fit)):
+        raise InputError("This fit has nothing to plot. fit.diagnose() may say why.")
+    exact = [plot for plot in choices if plot.title.casefold() == wanted]
+    matches = exact or [plot for plot in choices if plot.title.casefold().startswith(wanted)]
+    if not matches:
+        raise unknown("plot", name, [plot.title for plot in choices])
+    axes = plots.new_axes(matches[0].size, managed=True) if axes is None else axes
+    matches[0].draw(axes)
+    if axes.get_legend():
+        _keep_titles_above_legend(axes)
+    axes.set_title(matches[0].title, fontsize=10, parse_math=False)
+    return axes
+
+
+def _keep_titles_above_legend(axes: Axes) -> None:
+    """A title rises above inset axes, but not above a legend; and a user's `set_title` resets its padding."""
+    from matplotlib.transforms import ScaledTranslation
+
+    raised = axes.transAxes + ScaledTranslation(0, _LEGEND_INCHES, axes.figure.dpi_scale_trans)
+    axes.inset_axes((0, 0.99, 1, 0.01), transform=raised).set_axis_off()
+
+
+def _backend_plots(units: pd.DataFrame) -> Iterator[Plot]:
+    if len(units) > 1 and "r_hat" in units:
+        caption = "Each unit's worst parameter. Well-mixed units lie below and to the right of the lines."
+        yield Plot("Mixing", caption, partial(_mixing_plot, units=units))
+    if len(units) > 1 and "pareto_k" in units:
+        caption = f"Beyond {PARETO_K.value}, the approximation misses the tails of a unit's posterior."
+        yield Plot("Pareto k", caption, partial(_pareto_plot, pareto_k=units["pareto_k"]))
+
+
+def _mixing_plot(axes: Axes, units: pd.DataFrame) -> Axes:
+    axes.axhline(R_HAT.value, color=plots.INK, linewidth=0.6)
+    axes.axvline(ESS.value, color=plots.INK, linewidth=0.6)
+    capped = f" (capped at {_LARGEST_SHOWN:g})" if units["r_hat"].max() > _LARGEST_SHOWN else ""
+    axes.set(xlabel="bulk effective sample size", ylabel=f"R-hat{capped}")
+    fails = (R_HAT.is_missed(units) | ESS.is_missed(units)).to_numpy()
+    heights = np.minimum(units["r_hat"].to_numpy(), _LARGEST_SHOWN)
+    return plots.flagged_dots(axes, units["ess_bulk"].to_numpy(), heights, fails)
+
+
+def _pareto_plot(axes: Axes, pareto_k: pd.Series) -> Axes:
+    axes.hist(pareto_k.dropna().clip(upper=_LARGEST_SHOWN), bins=40, color=plots.BLUE, rwidth=0.88)
+    axes.axvline(PARETO_K.value, color=plots.INK, linewidth=0.6)
+    capped = f" (capped at {_LARGEST_SHOWN:g})" if pareto_k.max() > _LARGEST_SHOWN else ""
+    axes.set(xlabel=f"Pareto k{capped}", ylabel="units")
+    return axes

@@ -33,7 +33,7 @@ test: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	@$(TRY_PYRO)
-	$(BIN)/pytest -q -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -5,25 +5,23 @@ from typing import TYPE_CHECKING, Any
 
 from countzoo import models
 from countzoo._version import __version__
-from countzoo.engine import imported  # noqa: F401
+from countzoo.engine import source as _source  # noqa: F401 (notes the time of the import)
 from countzoo.errors import CountzooWarning, InputError
 
 if TYPE_CHECKING:
-    from countzoo.api import fit, load
-    from countzoo.checks.calibration.rounds import calibrate
-    from countzoo.checks.comparison import compare
+    from countzoo.api.fit import Fit
+    from countzoo.api.functions import calibrate, compare, fit, load
     from countzoo.numerics.negative_binomial import NegativeBinomial
     from countzoo.readers.read import read
-    from countzoo.results.fit import Fit
 
 # Imported on first use, so that `countzoo --help` does not wait for JAX.
 _MODULES = {
-    "fit": "api",
-    "load": "api",
-    "compare": "checks.comparison",
-    "calibrate": "checks.calibration.rounds",
+    "fit": "api.functions",
+    "load": "api.functions",
+    "compare": "api.functions",
+    "calibrate": "api.functions",
     "read": "readers.read",
-    "Fit": "results.fit",
+    "Fit": "api.fit",
     "NegativeBinomial": "numerics.negative_binomial",
 }
 

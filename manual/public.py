@@ -13,12 +13,11 @@ import typer
 from pydantic.fields import FieldInfo
 
 import countzoo as cz
-from countzoo.checks.calibration.result import Calibration
-from countzoo.checks.comparison import Comparison
-from countzoo.checks.diagnosis import Diagnosis
+from countzoo.api.findings import Calibration, Comparison, Diagnosis
 from countzoo.cli import app
 from countzoo.cli.config import Data
 from countzoo.cli.study.definition import Calibrate, Compare
+from countzoo.models import MODELS
 from countzoo.protocol import Model, Simulation
 from countzoo.results.config_text import toml_value
 from countzoo.settings import Settings
@@ -30,6 +29,7 @@ RETURNED = (cz.Fit, Diagnosis, Comparison, Calibration, Simulation)
 """Classes whose objects users are given. They do not construct them."""
 MODEL_METHODS = {"simulate": Model.simulate}
 SECTIONS: dict[str, type[Settings]] = {"data": Data, "compare": Compare, "calibrate": Calibrate}
+STATUSES = {name: each.meaning for model in MODELS.names for name, each in MODELS[model].statuses.items()}
 COMMAND_LINE: Any = typer.main.get_command(app)
 
 _WORDS = {

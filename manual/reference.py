@@ -12,7 +12,7 @@ from docstring_parser import DocstringStyle, parse
 import countzoo as cz
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
-from countzoo.protocol import STATUSES, Backend
+from countzoo.protocol import Backend
 from manual import public
 
 
@@ -26,7 +26,9 @@ def models_by_backend(config_page: str = "reference/config.md") -> Iterator[str]
 
 
 def statuses() -> Iterator[str]:
-    rows = ([f"`{name}`", _text(meaning[0].upper() + meaning[1:])] for name, meaning in STATUSES.items())
+    rows = (
+        [f"`{name}`", _text(meaning[0].upper() + meaning[1:])] for name, meaning in public.STATUSES.items()
+    )
     yield _table(["Status", "Meaning"], rows)
 
 

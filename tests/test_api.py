@@ -4,7 +4,7 @@ import pytest
 from pydantic import model_validator
 
 import countzoo as cz
-from countzoo.api import choose_backend
+from countzoo.inference.fitting import choose_backend
 from countzoo.settings import Settings
 
 MODEL = cz.models.NBGLM(design="~ condition")

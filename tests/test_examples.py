@@ -5,7 +5,6 @@ import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
-from countzoo.checks.predictive import PredictiveChecks
 from countzoo.cli import app
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -23,17 +22,13 @@ def test_the_backends_agree_on_the_custom_model():
         assert (table["se"] / exact["se"]).between(0.75, 1.2).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("config", sorted(ROOT.glob("configs/*.toml")), ids=lambda path: path.name)
-@pytest.mark.parametrize("predictive", [False, pytest.param(True, marks=pytest.mark.slow)])
-def test_every_config_runs(config, predictive, tmp_path, monkeypatch):
-    if not predictive:  # Compiling a model's simulations takes about as long as its fit.
-        monkeypatch.setattr(
-            "countzoo.report.fit_page.check_predictions", lambda _: PredictiveChecks([], [], "")
-        )
+def test_every_config_runs(config, tmp_path):
     outcome = CliRunner().invoke(app, ["run", str(config), "--out", str(tmp_path)])
     assert outcome.exit_code == 0, outcome.output
     report = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert ("Predictive spread" in report) == predictive and "The method follows [1" in report
+    assert "Predictive spread" in report and "The method follows [1" in report
     assert "does not reproduce the data" not in report
     status = pd.read_csv(tmp_path / "results.csv")["status"]
     # `threshold` fits its high genes alone, so filtered rows say nothing of a fit's success.

@@ -154,7 +154,7 @@ def test_a_filtered_gene_keeps_its_row_and_its_reason(fit, data):
 
 
 def test_genes_that_do_not_converge_have_a_status_and_one_warning(fit, data, monkeypatch):
-    failing = replace(fit._posterior, converged=np.arange(len(fit._posterior.converged)) >= 3)
+    failing = replace(fit._data.posterior, converged=np.arange(len(fit._data.posterior.converged)) >= 3)
     monkeypatch.setattr(type(fit.backend), "fit", lambda backend, problem: failing)
     with pytest.warns(cz.CountzooWarning):
         stopped = cz.fit(fit.model, data)

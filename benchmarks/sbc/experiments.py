@@ -385,8 +385,6 @@ def dp_fold_change(random: Generator, count: int) -> Experiment:
         shared | {"concentration": (np.float64(3), np.float64(2)), "max_clusters": size},
         _each(count, concentration=1.5, null_weight=p0, gaps=np.full(size - 1, 0.35), rho=np.ones(size)),
         Restaurant,
-        start_spread=0.1,
-        monitored=dp_model.MONITORED,
     )
 
     def log_likelihood(sites: Arrays) -> np.ndarray:

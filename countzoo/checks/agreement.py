@@ -10,7 +10,7 @@ import pandas as pd
 from countzoo.errors import InputError
 from countzoo.protocol import NOT_CONVERGED, OK, Model
 from countzoo.results.effects import site_summaries
-from countzoo.results.fit import Fit
+from countzoo.results.fit_data import FitData
 from countzoo.results.overview import has_values, is_called
 
 _CALL_COLUMNS = ["first", "second", "both", "only_first", "only_second", "jaccard", "opposite"]
@@ -30,7 +30,7 @@ class Paired(NamedTuple):
     sds: np.ndarray
 
 
-def equal_models(fits: Mapping[str, Fit], *, ignore_summary: bool = False) -> list[list[str]]:
+def equal_models(fits: Mapping[str, FitData], *, ignore_summary: bool = False) -> list[list[str]]:
     """The fits' names, grouped by model and options."""
 
     def options(model: Model) -> dict[str, Any]:
@@ -48,10 +48,10 @@ def equal_models(fits: Mapping[str, Fit], *, ignore_summary: bool = False) -> li
     return groups
 
 
-def require_same_data(fits: Mapping[str, Fit]) -> None:
+def require_same_data(fits: Mapping[str, FitData]) -> None:
     def require(names: list[str], part: str, what: str) -> None:
         for first, second in itertools.combinations(names, 2):
-            if fits[first]._checksums[part] != fits[second]._checksums[part]:
+            if fits[first].checksums[part] != fits[second].checksums[part]:
                 raise InputError(
                     f"The fits {first!r} and {second!r} are of different observations: {what}. "
                     "Fit both to the same data."
@@ -60,11 +60,11 @@ def require_same_data(fits: Mapping[str, Fit]) -> None:
     require(list(fits), "counts", "their counts, samples or features differ")
     for group in equal_models(fits):
         require(group, "sheets", "the model reads a column that differs between their sheets")
-        if not has_values(fits[group[0]]._results, "log2_fc"):
+        if not has_values(fits[group[0]].results, "log2_fc"):
             require(group, "order", "their samples or features are in another order")
 
 
-def paired_estimates(fits: Mapping[str, Fit], features: list[str] | None) -> Iterator[Paired]:
+def paired_estimates(fits: Mapping[str, FitData], features: list[str] | None) -> Iterator[Paired]:
     """Each fit against its model's first sampler or, if there is none, its first fit."""
     for group in equal_models(fits):
         reference = next((name for name in group if fits[name].backend.exact), group[0])
@@ -88,9 +88,9 @@ def agreement_table(pairs: list[Paired]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=_AGREEMENT_COLUMNS)
 
 
-def call_overlap(fits: Mapping[str, Fit], features: list[str] | None) -> pd.DataFrame:
+def call_overlap(fits: Mapping[str, FitData], features: list[str] | None) -> pd.DataFrame:
     """For each pair of fits, over the rows that both tables have. An untested row is not called."""
-    tables = {name: _rows(fit, features) for name, fit in fits.items() if has_values(fit._results, "fdr")}
+    tables = {name: _rows(fit, features) for name, fit in fits.items() if has_values(fit.results, "fdr")}
     rows = []
     for (first, ours), (second, theirs) in itertools.combinations(tables.items(), 2):
         ours, theirs = ours.align(theirs, join="inner", axis=0)
@@ -103,11 +103,11 @@ def call_overlap(fits: Mapping[str, Fit], features: list[str] | None) -> pd.Data
     return pd.DataFrame(rows, columns=_CALL_COLUMNS)
 
 
-def fits_table(fits: Mapping[str, Fit]) -> pd.DataFrame:
-    def row(fit: Fit) -> dict[str, Any]:
-        results, ess = fit._results, fit._posterior.diagnostics.get("ess_bulk")
+def fits_table(fits: Mapping[str, FitData]) -> pd.DataFrame:
+    def row(fit: FitData) -> dict[str, Any]:
+        results, ess = fit.results, fit.posterior.diagnostics.get("ess_bulk")
         # Draws from an approximation are independent, but not of the posterior: they have no ESS to count.
-        useful = np.where(fit._posterior.converged, ess, 0) if fit.backend.exact and ess is not None else None
+        useful = np.where(fit.posterior.converged, ess, 0) if fit.backend.exact and ess is not None else None
         return {
             "model": fit.model.name,
             "backend": fit.backend.name,
@@ -123,26 +123,26 @@ def fits_table(fits: Mapping[str, Fit]) -> pd.DataFrame:
     return pd.DataFrame([row(fit) for fit in fits.values()], pd.Index(list(fits), name="fit"))
 
 
-def _rows(fit: Fit, features: list[str] | None) -> pd.DataFrame:
-    results = fit._results.reindex(columns=["feature", "contrast", "status", "log2_fc", "se", "fdr"])
+def _rows(fit: FitData, features: list[str] | None) -> pd.DataFrame:
+    results = fit.results.reindex(columns=["feature", "contrast", "status", "log2_fc", "se", "fdr"])
     if features is not None:
         results = results[results["feature"].isin(features)]
     return results.assign(contrast=results["contrast"].astype(str)).set_index(["feature", "contrast"])
 
 
-def _estimates(fit: Fit, features: list[str] | None) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
+def _estimates(fit: FitData, features: list[str] | None) -> dict[str, tuple[pd.DataFrame, pd.DataFrame]]:
     """Means and sds of the fold changes or, where there are none, of every site of the converged units."""
-    if has_values(fit._results, "log2_fc"):
+    if has_values(fit.results, "log2_fc"):
         rows = _rows(fit, features).query("status == @OK")
         return {"log2_fc": (rows[["log2_fc"]].set_axis([0], axis=1), rows[["se"]].set_axis([0], axis=1))}
-    names, kept = fit.model.problem(fit._state).names, fit._posterior.converged
+    names, kept = fit.model.problem(fit.state).names, fit.posterior.converged
     if features is not None and np.isin(features, names).any():  # A unit need not be a feature.
         kept = kept & np.isin(names, features)
 
     def table(values: np.ndarray) -> pd.DataFrame:
         return pd.DataFrame(values.reshape(len(names), values[0].size), names, dtype=float)[kept]
 
-    means, sds = site_summaries(fit._posterior)
+    means, sds = site_summaries(fit.posterior)
     return {site: (table(means[site]), table(sds[site])) for site in means}
 
 

@@ -14,7 +14,7 @@ from countzoo.checks import agreement
 from countzoo.checks.comparison_plots import comparison_plots
 from countzoo.checks.findings import Findings, Section, StudyPage, options_section
 from countzoo.errors import InputError, listed, unknown
-from countzoo.results.fit import Fit
+from countzoo.results.fit_data import FitData
 from countzoo.results.overview import FDR_LEVEL, has_values
 
 TABLES = ("fits", "agreement", "calls", "loo", "loo_by_feature")
@@ -76,19 +76,9 @@ class Comparison(Findings):
         )
 
 
-def compare(
-    fits: Mapping[str, Fit], features: str | Iterable[str] | None = None, *, loo: bool | None = None
+def compare_fits(
+    fits: Mapping[str, FitData], features: str | Iterable[str] | None, loo: bool | None
 ) -> Comparison:
-    """Rank different models by leave-one-out, and measure how far the backends of one model agree.
-
-    Args:
-        fits: By name, all of the same counts.
-        features: Compare on these alone, which makes leave-one-out quicker.
-        loo: Whether to run leave-one-out. By default, if the models differ and can be ranked.
-    """
-    if not (isinstance(fits, Mapping) and fits and all(isinstance(fit, Fit) for fit in fits.values())):
-        raise InputError('compare takes fits by name. Write cz.compare({"a": fit, "b": other}).')
-    fits = {str(name): fit for name, fit in fits.items()}
     chosen = None if features is None else [features] if isinstance(features, str) else list(features)
     agreement.require_same_data(fits)
     if chosen is not None:
@@ -119,9 +109,11 @@ def compare(
     )
 
 
-def _require_features(fits: Mapping[str, Fit], chosen: list[str]) -> None:
-    ids = [pd.Index(fit._results["feature"]) for fit in fits.values()]
-    known = ids[0].append([*ids[1:], *(pd.Index(fit._feature_names()) for fit in fits.values())]).unique()
+def _require_features(fits: Mapping[str, FitData], chosen: list[str]) -> None:
+    ids = [pd.Index(fit.results["feature"]) for fit in fits.values()]
+    known = (
+        ids[0].append([*ids[1:], *(pd.Index(fit.features().problem.names) for fit in fits.values())]).unique()
+    )
     if not chosen:
         raise InputError("The list of features is empty. Name some, or leave it out to compare on all.")
     for feature in chosen:
@@ -129,7 +121,7 @@ def _require_features(fits: Mapping[str, Fit], chosen: list[str]) -> None:
             raise unknown("feature", feature, known)
 
 
-def _cautions(fits: Mapping[str, Fit], calls: pd.DataFrame) -> list[str]:
+def _cautions(fits: Mapping[str, FitData], calls: pd.DataFrame) -> list[str]:
     cautions = []
     for group in agreement.equal_models(fits):
         modes = [name for name in group if not fits[name].backend.bayesian]
@@ -139,7 +131,7 @@ def _cautions(fits: Mapping[str, Fit], calls: pd.DataFrame) -> list[str]:
                 f"({listed(name for name in group if name not in modes)}), for which a model may add priors. "
                 "A difference between them need not be an error."
             )
-    testing = [name for name, fit in fits.items() if has_values(fit._results, "fdr")]
+    testing = [name for name, fit in fits.items() if has_values(fit.results, "fdr")]
     compared = set(zip(calls["first"], calls["second"], strict=True))
     for pair in itertools.combinations(testing, 2):
         if pair not in compared:

@@ -4,19 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from countzoo.checks.advice import advice_for
+from countzoo.checks.findings import Level
 from countzoo.checks.limits import LIMITS, Limit
 from countzoo.checks.predictive import Check, PredictiveChecks
 from countzoo.protocol import FILTERED, NOT_CONVERGED, OK, USABLE
-from countzoo.report.page import Level, cell, render, wrapped
-
-if TYPE_CHECKING:
-    from countzoo.results.fit import Fit
+from countzoo.protocol.traits import traits_of
+from countzoo.results.fit_data import FitData
+from countzoo.results.text import cell, wrapped
 
 _WORST_UNITS = 10
 _TOLERATED_SHARE = 0.1
@@ -54,13 +53,10 @@ class Diagnosis:
                 parts.append(f"{title}:\n{wrapped(lines, '- ')}")
         return "\n\n".join(parts)
 
-    def _repr_html_(self) -> str:
-        return render("notebook.html", diagnosis=self, overview=None)
 
-
-def diagnose(fit: Fit, predictive: PredictiveChecks | None = None) -> Diagnosis:
+def diagnose(fit: FitData, predictive: PredictiveChecks | None = None) -> Diagnosis:
     units = _units(fit)
-    # A status that the model gave, such as no_separation, explains whatever else went wrong with the unit.
+    # A status that the model gave explains whatever else went wrong with the unit.
     judged = units[units["status"].isin([*USABLE, NOT_CONVERGED])]
     failed = judged["status"] == NOT_CONVERGED
     limits = _limits(fit)
@@ -76,7 +72,7 @@ def diagnose(fit: Fit, predictive: PredictiveChecks | None = None) -> Diagnosis:
     misfits = [check for check in predictive.checks if check.shows_misfit] if predictive else []
 
     unsound = failed | (judged.get("r_hat", 1) > _UNMIXED_R_HAT)
-    statuses = fit._results["status"].value_counts()
+    statuses = fit.results["status"].value_counts()
     verdict, headline = _verdict(fit, statuses, unsound, failed | misses.any(axis=1), misfits)
     faults = {*misses.columns[misses.any()], *statuses.index, *([NOT_CONVERGED] if failed.any() else [])}
     return Diagnosis(
@@ -90,10 +86,10 @@ def diagnose(fit: Fit, predictive: PredictiveChecks | None = None) -> Diagnosis:
     )
 
 
-def _units(fit: Fit) -> pd.DataFrame:
+def _units(fit: FitData) -> pd.DataFrame:
     """Each unit's name, status and diagnostics; then the troubled rows of the results that are no unit."""
-    posterior, results = fit._posterior, fit._results
-    names = pd.Index(fit.model.problem(fit._state).names, dtype=object)
+    posterior, results = fit.posterior, fit.results
+    names = pd.Index(fit.model.problem(fit.state).names, dtype=object)
     status = np.where(posterior.converged, OK, NOT_CONVERGED).astype(object)
     units = pd.DataFrame({"unit": names, "status": status, **posterior.diagnostics})
 
@@ -114,11 +110,11 @@ def _units(fit: Fit) -> pd.DataFrame:
     return pd.concat([units, pd.DataFrame({"unit": others.index, "status": others.array})], ignore_index=True)
 
 
-def _limits(fit: Fit) -> list[Limit]:
-    diagnostics = fit._posterior.diagnostics
+def _limits(fit: FitData) -> list[Limit]:
+    diagnostics = fit.posterior.diagnostics
     if "mcse" in diagnostics:
         # The model accepts strongly correlated draws, if they pin its quantities down well enough.
-        tolerable_error = fit.model.problem(fit._state).tolerable_error
+        tolerable_error = traits_of(fit.model.problem(fit.state).declaration).tolerable_error
         if (diagnostics["mcse"] < tolerable_error).all():
             others = [limit for limit in LIMITS if limit.column in diagnostics.keys() - {"r_hat", "ess_bulk"}]
             return [Limit("r_hat", _UNMIXED_R_HAT), Limit("mcse", tolerable_error), *others]
@@ -129,7 +125,7 @@ def _limits(fit: Fit) -> list[Limit]:
 
 
 def _verdict(
-    fit: Fit, statuses: pd.Series, unsound: pd.Series, doubtful: pd.Series, misfits: list[Check]
+    fit: FitData, statuses: pd.Series, unsound: pd.Series, doubtful: pd.Series, misfits: list[Check]
 ) -> tuple[Level, str]:
     def share(flags: pd.Series) -> str:
         return "the fit" if len(flags) == 1 else f"{flags.sum():,} of {len(flags):,} units"
@@ -154,8 +150,8 @@ def _verdict(
     return "good", f"No problem found: {converged} converged."
 
 
-def _basis(fit: Fit) -> str:
-    posterior, name = fit._posterior, fit.backend.name
+def _basis(fit: FitData) -> str:
+    posterior, name = fit.posterior, fit.backend.name
     if posterior.mode:
         return f"The backend {name} is approximate: it gives a mode, and a normal approximation around it."
     if posterior.approximate:

@@ -1,18 +1,20 @@
-"""What a study of several fits found, shown as text, in a notebook or as a page."""
+"""What a study of several fits found, as sentences, tables and plots."""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass
-from os import PathLike
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import pandas as pd
 
 from countzoo.protocol import Backend, Model, Plot
-from countzoo.report.page import Level, cell, render, wrapped, write_page
+from countzoo.results.text import cell, wrapped
 from countzoo.settings import Settings
+
+Level = Literal["good", "caution", "bad"]
+"""A verdict's, which gives it its colour."""
 
 
 class Section(NamedTuple):
@@ -33,9 +35,6 @@ class StudyPage:
     sections: list[Section]
     methods: str
     config: str = ""
-
-    def write(self, path: str | PathLike[str], *, overwrite: bool) -> None:
-        write_page(path, "study.html", overwrite=overwrite, study=self)
 
     def text(self) -> str:
         parts = [wrapped(self.verdict)]
@@ -61,15 +60,8 @@ class Findings(ABC):
     def verdict(self) -> str:
         return " ".join(self._page().verdict)
 
-    def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a self-contained HTML report."""
-        self._page().write(path, overwrite=overwrite)
-
     def __repr__(self) -> str:
         return self._page().text()
-
-    def _repr_html_(self) -> str:
-        return render("study_summary.html", study=self._page())
 
 
 def options_section(methods: Mapping[str, tuple[Model, Backend]]) -> Section:

@@ -17,11 +17,10 @@ from scipy.special import bdtrc
 from countzoo.checks import predictive_plots
 from countzoo.errors import InputError
 from countzoo.protocol import Plot
+from countzoo.results.fit_data import FitData
 
 if TYPE_CHECKING:
     from xarray import DataArray
-
-    from countzoo.results.fit import Fit
 
 _DRAWS = 80
 _MOST_FEATURES, _FEWEST_FEATURES, _MOST_OBSERVATIONS = 200, 4, 60_000
@@ -73,19 +72,21 @@ class PredictiveChecks:
     """What was checked, or why nothing was."""
 
 
-def check_predictions(fit: Fit) -> PredictiveChecks:
+def check_predictions(fit: FitData) -> PredictiveChecks:
+    from countzoo.results.arviz import to_datatree  # xarray is slow to import.
+
     random = np.random.default_rng(fit.backend.seed)
-    chains = next(iter(fit._posterior.draws.values())).shape[1] if fit._posterior.draws else 1
+    chains = next(iter(fit.posterior.draws.values())).shape[1] if fit.posterior.draws else 1
     try:
-        features = fit._features()
+        features = fit.features()
         names = random.permutation(features.problem.names[features.converged])
         if not len(names):
             return PredictiveChecks([], [], _NOTHING_SOUND)
         sizes = [
-            each.size for each in fit.to_arviz(names[:1], num_draws=1)["observed_data"].data_vars.values()
+            each.size for each in to_datatree(fit, names[:1], set(), 1)["observed_data"].data_vars.values()
         ]
         count = np.clip(_MOST_OBSERVATIONS // max(sizes), _FEWEST_FEATURES, _MOST_FEATURES)
-        tree = fit.to_arviz(names[:count], posterior_predictive=True, num_draws=-(-_DRAWS // chains))
+        tree = to_datatree(fit, names[:count], {"posterior_predictive"}, -(-_DRAWS // chains))
     except InputError as error:
         return PredictiveChecks([], [], f"No predictive check could be made. {error}")
     except NotImplementedError:

@@ -5,19 +5,15 @@ from __future__ import annotations
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 import pandas as pd
 
-from countzoo.engine.chunks import Execution, executing
 from countzoo.errors import InputError, listed
 from countzoo.protocol import Features, LeaveOneOut
 from countzoo.results.arviz import feature_rows
-
-if TYPE_CHECKING:
-    from countzoo.results.fit import Fit
+from countzoo.results.fit_data import FitData
 
 _VALUES_AT_ONCE = 2**15
 _ENOUGH_FEATURES = 10
@@ -44,8 +40,8 @@ class _Scored:
     usable: np.ndarray
 
 
-def rank(fits: Mapping[str, Fit], features: list[str] | None = None) -> Ranking:
-    views = {name: fit._features() for name, fit in fits.items()}
+def rank(fits: Mapping[str, FitData], features: list[str] | None = None) -> Ranking:
+    views = {name: fit.features() for name, fit in fits.items()}
     for name, view in views.items():
         if view.unrankable:
             raise InputError(f"The fit {name!r} cannot be ranked: {view.unrankable}.")
@@ -87,12 +83,12 @@ def _common_features(views: Mapping[str, Features], chosen: list[str] | None) ->
     return counts.index[counts == len(names)].to_numpy(str), len(counts if chosen is None else set(chosen))
 
 
-def _observed(fit: Fit, view: Features, common: np.ndarray) -> pd.DataFrame:
+def _observed(fit: FitData, view: Features, common: np.ndarray) -> pd.DataFrame:
     """Features x every observed value, by its site and labels."""
     rows = feature_rows(view.problem.names, common)
     # Any draw will do, as only the data are read.
     draws = {name: values[:, :1, :1].repeat(len(rows), 0) for name, values in view.draws(rows[:1]).items()}
-    labelled = fit.model.label(fit._state, draws, rows)
+    labelled = fit.model.label(fit.state, draws, rows)
     parts = {}
     for site, values in labelled.observed.items():
         axes = [
@@ -123,9 +119,9 @@ def _require_same(observed: Mapping[str, pd.DataFrame], common: np.ndarray) -> N
             )
 
 
-def _score(name: str, fit: Fit, view: Features, common: np.ndarray, observed: pd.DataFrame) -> _Scored:
+def _score(name: str, fit: FitData, view: Features, common: np.ndarray, observed: pd.DataFrame) -> _Scored:
     rows, size = feature_rows(view.problem.names, common), observed.shape[1]
-    with executing(Execution(fit.backend.chunk_size, fit.backend.workers, progress=True)):
+    with fit.computing(progress=True):
         parts = [
             fit.backend.leave_one_out(view, view.draws(part), part, size)
             for part in np.array_split(rows, min(-(-len(rows) * size // _VALUES_AT_ONCE), len(rows)))

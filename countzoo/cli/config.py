@@ -13,9 +13,9 @@ from typing import Annotated, Any, ClassVar, Literal, Union, get_args, get_origi
 from anndata import AnnData
 from pydantic import Field, create_model
 
-from countzoo.api import choose_backend
 from countzoo.errors import InputError, listed, located, reading, unknown, warn
 from countzoo.inference import BACKENDS
+from countzoo.inference.fitting import choose_backend
 from countzoo.models import MODELS
 from countzoo.protocol import Backend, Model
 from countzoo.readers.read import read
@@ -78,17 +78,33 @@ class Config:
     backend: Backend
 
     def resolved(self) -> dict[str, dict[str, Any]]:
-        return config_sections(self.data.stored_options(), self.model, self.backend)
+        """With every default, and absolute paths, so that it runs from any folder."""
+        return _absolute(self._sections())
+
+    def pipes(self) -> list[str]:
+        """The keys of the inputs that can be read only once, and so have no checksum."""
+        return [key for _, key, path in self.inputs() if not (path.is_file() or path.is_dir())]
 
     def inputs(self) -> list[tuple[str, str, Path]]:
         """The files and folders that it names, each after its section and key."""
         return [
             (section, key, path)
-            for section, values in self.resolved().items()
+            for section, values in self._sections().items()
             for key, value in values.items()
             for path in (value if isinstance(value, list) else [value])
             if isinstance(path, Path)
         ]
+
+    def _sections(self) -> dict[str, dict[str, Any]]:
+        return config_sections(self.data.stored_options(), self.model, self.backend)
+
+
+def _absolute(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _absolute(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_absolute(item) for item in value]
+    return value.absolute() if isinstance(value, Path) else value
 
 
 def read_config(path: Path, backend: str | None = None, overrides: Iterable[str] = ()) -> Config:

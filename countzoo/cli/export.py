@@ -6,15 +6,16 @@ from pathlib import Path
 
 import anndata
 
-from countzoo import api
+from countzoo.api.functions import load
 from countzoo.cli.output_folder import OutputFolder
 from countzoo.errors import InputError, reading
+from countzoo.results.storage import FIT_FILE
 
 
 def rebuild_report(source: Path, out: Path | None, *, overwrite: bool) -> str:
-    fit = api.load(source)
+    fit = load(source)
     if out is None:
-        of_a_run = source.is_dir() or source.name == api.FIT_FILE
+        of_a_run = source.is_dir() or source.name == FIT_FILE
         folder = source if source.is_dir() else source.parent
         out = folder / ("report.html" if of_a_run else f"{source.stem}.html")
     if out.suffix.lower() not in (".html", ".htm"):
@@ -31,7 +32,7 @@ def export_results(
         raise InputError("To add the results to an AnnData, give both --into DATA.h5ad and --out NEW.h5ad.")
     if into and columns != "countzoo":
         raise InputError("--columns applies to spreadsheets. Leave it out with --into.")
-    fit = api.load(source)
+    fit = load(source)
     with _staged(out, overwrite) as path:
         if into is None:
             fit.export(path, columns)

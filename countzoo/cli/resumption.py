@@ -12,40 +12,6 @@ from countzoo.engine.spill import spilling_to
 from countzoo.errors import InputError, listed, writing
 
 FOLDER, _IDENTITY = "unfinished", "started.json"
-_OF_EXECUTION = ("workers", "chunk_size", "cluster")
-
-
-def identity_of(record: dict[str, Any]) -> dict[str, Any]:
-    """All that decides a run's results, from its record. An input counts by its contents, not its place."""
-    inputs = {Path(path): checksum["sha256"] for path, checksum in record["inputs"].items()}
-
-    def is_path(value: Any) -> bool:
-        return isinstance(value, Path | str) and Path(value).is_absolute()
-
-    def value_of(value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            if value and all(map(is_path, value)):
-                # Samples are named after their files, or the folders in which those differ.
-                parts = [Path(item).parts for item in value]
-                common = len(os.path.commonprefix([each[:-1] for each in parts]))  # noqa: RUF071 (of parts)
-                return [["/".join(each[common:]), value_of(Path(*each))] for each in parts]
-            return [value_of(item) for item in value]
-        if is_path(value):
-            found = {  # The config may lie in an input's folder.
-                str(file.relative_to(value)): sha
-                for file, sha in inputs.items()
-                if file.is_relative_to(value) and (file == Path(value) or file.suffix != ".toml")
-            }
-            return found or str(value)
-        return value
-
-    options = {
-        f"{section}.{key}": value_of(value)
-        for section, values in record["config"].items()
-        for key, value in values.items()
-        if key not in _OF_EXECUTION
-    }
-    return options | {f"the version of {name}": number for name, number in record["versions"].items()}
 
 
 def is_started(out: Path) -> bool:

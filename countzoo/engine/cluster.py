@@ -17,6 +17,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from countzoo._version import __version__
+from countzoo.engine import source
 from countzoo.engine.runtime import usable_cores, version_of
 from countzoo.engine.workers import Finished, Job, chunks
 from countzoo.errors import InputError, warn
@@ -164,4 +165,9 @@ class _Parcel:
 
 
 def _versions() -> dict[str, str]:
-    return {"countzoo": __version__, "jax": jax.__version__, "numpyro": version_of("numpyro")}
+    return {
+        "countzoo": __version__,
+        "countzoo_source": source.checksum(),
+        "jax": jax.__version__,
+        "numpyro": version_of("numpyro"),
+    }

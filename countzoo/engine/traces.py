@@ -17,14 +17,13 @@ from typing import Any
 
 import jax
 
-from countzoo.engine import imported
+from countzoo.engine import source
 from countzoo.engine.layouts import layout_of, rebuilt
 from countzoo.engine.runtime import cache_folder, version_of
 from countzoo.numerics.trees import Tree
 
 Flat = Callable[..., list[jax.Array]]
 
-_ROOT = Path(imported.__file__).parents[1]
 _LIBRARIES = ("jax", "jaxlib", "numpyro", "funsor", "optax", "numpy", "scipy")
 
 
@@ -69,7 +68,7 @@ def _read(path: Path) -> tuple[jax.export.Exported, Any]:
 
 def _write(path: Path, exported: jax.export.Exported, structure: Any) -> None:
     layout = json.dumps(layout_of(structure.unflatten(range(structure.num_leaves)), str)).encode()
-    if _structure(layout) == structure and _source_is_as_imported():
+    if _structure(layout) == structure and source.is_as_imported():
         body = layout + b"\n" + exported.serialize()
         partial = path.with_name(f"{uuid.uuid4().hex}.partial")
         partial.write_bytes(_digest(body).encode() + b"\n" + body)
@@ -85,10 +84,12 @@ def _path(identity: tuple) -> Path | None:
         call = _describe(identity)
     except _Foreign:
         return None
-    if not (folder := cache_folder()) or not _source_is_as_imported():
+    if not (folder := cache_folder()) or not source.is_as_imported():
         return None
     settings = sorted((name, repr(value)) for name, value in jax.config.values.items())
-    whole = json.dumps([_installation(), jax.default_backend(), settings, call])
+    whole = json.dumps(
+        [source.checksum(), sys.version, *map(version_of, _LIBRARIES), jax.default_backend(), settings, call]
+    )
     return folder / f"{_digest(whole.encode())}.trace"
 
 
@@ -109,24 +110,6 @@ def _describe(value: Any) -> Any:
     if module.startswith("countzoo.") and getattr(sys.modules.get(module), name, None) is value:
         return f"{module}:{name}"
     raise _Foreign
-
-
-@functools.cache
-def _installation() -> list[str]:
-    source = b"\0".join(file.name.encode() + file.read_bytes() for file in _source_files())
-    return [_digest(source), sys.version, *map(version_of, _LIBRARIES)]
-
-
-def _source_is_as_imported() -> bool:
-    try:
-        return max(file.stat().st_mtime for file in _source_files()) < imported.AT
-    except (OSError, ValueError):
-        return False
-
-
-@functools.cache
-def _source_files() -> list[Path]:
-    return sorted(_ROOT.rglob("*.py"))
 
 
 def _digest(content: bytes) -> str:

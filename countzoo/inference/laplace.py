@@ -13,10 +13,12 @@ from countzoo.inference.point import PointBackend, mode_fields
 from countzoo.numerics.newton import autodiff, minimise
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Mode, Posterior, Problem
+from countzoo.protocol.traits import traits_of
 from countzoo.protocol.updates import MarginalUpdates
 
 # One sd from a mode the log density is lower by about 1/2. A change below this is no change.
 _LEVEL = 1e-6
+_SPREAD_WITHOUT_MODE = 0.1
 
 
 class Laplace(PointBackend):
@@ -29,16 +31,16 @@ class Laplace(PointBackend):
 
     def fit(self, problem: Problem) -> Posterior:
         mode, converged, improper, iterations = _find_modes(
-            problem, self.max_iterations, problem.keeps_covariance
+            problem, self.max_iterations, not traits_of(problem.declaration).separate_estimates
         )
         return Posterior(converged & ~improper, {"iterations": iterations}, Mode(**mode))
 
 
 def starting_points(problem: Problem) -> tuple[Arrays, np.ndarray]:
     """Where the other backends start, with a root to precondition them; and the units seen to be improper."""
-    if problem.start_spread:
+    if traits_of(problem.declaration).identified:
         position = map_units(_start, *kernel_inputs(problem, seed=None))
-        root = np.tile(problem.start_spread * np.eye(position.shape[1]), (len(position), 1, 1))
+        root = np.tile(_SPREAD_WITHOUT_MODE * np.eye(position.shape[1]), (len(position), 1, 1))
         return {"position": position, "root": root}, np.zeros(len(position), bool)
     mode, _, improper, _ = _find_modes(problem, Laplace().max_iterations)
     usable = np.isfinite(mode["root"]).all(axis=(1, 2), keepdims=True)

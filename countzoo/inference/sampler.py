@@ -13,6 +13,7 @@ from countzoo.inference.laplace import starting_points
 from countzoo.inference.mixing import mixing
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Posterior, Problem
+from countzoo.protocol.traits import traits_of
 
 _CHAINS_PER_BLOCK = 64
 _LOOSEST_R_HAT = 1.1
@@ -40,8 +41,9 @@ class Sampler(DeclarationBackend):
 
     def fit(self, problem: Problem) -> Posterior:
         self._require_memory(problem, len(problem.names) * self.num_chains * self.num_samples)
+        traits = traits_of(problem.declaration)
         units, shared = kernel_inputs(
-            problem, self.seed, num_samples=self.num_samples, monitored=problem.monitored
+            problem, self.seed, num_samples=self.num_samples, monitored=traits.identified
         )
         units |= starting_points(problem)[0]
         units["chains"] = self._scattered(units)
@@ -49,14 +51,14 @@ class Sampler(DeclarationBackend):
         for attempt in range(1, self.max_reruns + 1):
             diagnostics = run["diagnostics"]
             hard = np.flatnonzero(
-                ~self._mixed(diagnostics, problem.tolerable_error, r_hat=0.015, ess=400)
+                ~self._mixed(diagnostics, traits.tolerable_error, r_hat=0.015, ess=400)
                 | (diagnostics.get("divergences", 0) > 0)
             )
             if len(hard):
                 # A rerun continues every chain that moved. Fresh ones could forget a second mode, and pass.
                 units["chains"] = np.where(np.isnan(run["last"]), units["position"][:, None], run["last"])
                 put(run, hard, self._sample(take(units, hard), shared, attempt))
-        converged = self._mixed(run["diagnostics"], problem.tolerable_error, r_hat=0.02, ess=200)
+        converged = self._mixed(run["diagnostics"], traits.tolerable_error, r_hat=0.02, ess=200)
         return Posterior(converged, run["diagnostics"], draws=run["draws"], sample_stats=run["stats"])
 
     @property

@@ -18,6 +18,7 @@ from countzoo.numerics.linalg import inverse_root, product, times
 from countzoo.numerics.noise import normal, substream
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Posterior, Problem
+from countzoo.protocol.traits import traits_of
 
 WINDOW = 50
 ADAM_DECAYS, ADAM_EPS = (0.5, 0.99), 0.5
@@ -62,8 +63,8 @@ class SVI(DeclarationBackend):
             learning_rate=np.float64(self.learning_rate),
             tolerance=np.float64(self.tolerance),
             max_iterations=np.int64(self.max_iterations),
-            monitored=problem.monitored,
-            tolerable_error=np.float64(problem.tolerable_error),
+            monitored=traits_of(problem.declaration).identified,
+            tolerable_error=np.float64(traits_of(problem.declaration).tolerable_error),
         )
         start, improper = starting_points(problem)
         units |= start

@@ -29,25 +29,25 @@ OK = "ok"
 FILTERED = "filtered"
 NOT_CONVERGED = "not_converged"
 ZERO_GROUP = "zero_group"
-NO_GENE_COUNTS = "no_gene_counts"
-NO_GUIDE_COUNTS = "no_guide_counts"
-NO_SEPARATION = "no_separation"
-INVERTED = "inverted"
-GENE_OUTLIERS = "gene_outliers"
 USABLE = (OK, ZERO_GROUP)
 """The statuses of rows that have estimates."""
+
+
+class Status(NamedTuple):
+    meaning: str
+    advice: str = ""
+
+
 STATUSES = {
-    OK: "the row can be used",
-    FILTERED: "left out by the model's filter",
-    NOT_CONVERGED: "the fit did not converge, so their estimates are withheld; see the diagnostics columns",
-    ZERO_GROUP: "a compared group has no reads, so the fold change has no finite estimate and log2_fc "
-    "shows it with half a read added; a likelihood-ratio p-value holds",
-    NO_GENE_COUNTS: "the gene has no reads in any cell",
-    NO_GUIDE_COUNTS: "the target's guides have no reads in any cell",
-    NO_SEPARATION: "the guide counts show no group of perturbed cells, so no effect can be estimated",
-    GENE_OUTLIERS: "the cells with guide reads contradict the fitted effect, which rests on other cells "
-    "with extreme gene counts",
-    INVERTED: "half of the cells or more seem perturbed, and the background-read form allows half at most",
+    OK: Status("the row can be used"),
+    FILTERED: Status("left out by the model's filter"),
+    NOT_CONVERGED: Status(
+        "the fit did not converge, so their estimates are withheld; see the diagnostics columns"
+    ),
+    ZERO_GROUP: Status(
+        "a compared group has no reads, so the fold change has no finite estimate and log2_fc shows it with "
+        "half a read added; a likelihood-ratio p-value holds"
+    ),
 }
 
 
@@ -75,14 +75,6 @@ class Problem:
     standardised: draws about the mode take them as independent standard normals."""
     variational: Variational | None = None
     """Where the shared stage is itself an EM over all units: its last E step, which `em` then reports."""
-    keeps_covariance: bool = True
-    """If not, a `Mode` has only standard errors, as roots of one column, so large units fit in memory."""
-    start_spread: float | None = None
-    """For a posterior whose mode says little: begin at `start`, with this sd on the unconstrained scale."""
-    monitored: tuple[str, ...] = ()
-    """Scalar sites by which to judge convergence, where the latent ones have labels that may switch."""
-    tolerable_error: float = 0.0
-    """A Monte Carlo error in those sites that is good enough, even if their draws are strongly correlated."""
 
 
 @dataclass(frozen=True)
@@ -203,6 +195,10 @@ class Model(Settings, Generic[State]):
     """Options that only `summarise` reads, so that `Fit.results` can change them."""
     data_options: ClassVar[tuple[str, ...]] = ()
     """Options that are input tables. A config gives them under [data], as paths."""
+    statuses: ClassVar[dict[str, Status]] = STATUSES
+    """Those that its rows may have."""
+    filter_option: ClassVar[str] = ""
+    """The option that leaves weak features out, if there is one."""
     uses_lengths: ClassVar[bool] = False
     """Whether its offsets include the effective lengths that come with estimated counts."""
     python_only: ClassVar[bool] = False
@@ -243,6 +239,14 @@ class Model(Settings, Generic[State]):
     def methods(self, state: State, *, bayesian: bool) -> Methods:
         """What was done, as a paper would say it. `bayesian` is the backend's."""
         return Methods([f"The counts were analysed with the model {self.name}."])
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        """Changes of its options to try when the data fail these predictive checks."""
+        return []
+
+    def more_steps(self) -> str:
+        """The change of its options that lets its own search go on for longer, if it has one."""
+        return ""
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         """The report's plots."""

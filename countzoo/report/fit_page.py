@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,24 +12,22 @@ import pandas as pd
 from countzoo.checks.diagnosis import diagnose
 from countzoo.checks.predictive import check_predictions
 from countzoo.engine.files import check_free
-from countzoo.protocol import FILTERED, STATUSES
+from countzoo.protocol import FILTERED
 from countzoo.report.fit_plots import plots_of
 from countzoo.report.methods import methods_of
 from countzoo.report.page import render, write_page
 from countzoo.results.config_text import config_sections, toml_text
+from countzoo.results.fit_data import FitData
 from countzoo.results.overview import FDR_LEVEL, count_calls, strongest_first
-
-if TYPE_CHECKING:
-    from countzoo.results.fit import Fit
 
 _MOST_ROWS, _MOST_COLUMNS, _NOTEBOOK_ROWS = 50_000, 32, 5
 _FILES_TO_NAME = {"counts": "counts.tsv", "samples": "samples.csv"}
 
 
-def write_report(path: str | PathLike[str], fit: Fit, *, overwrite: bool) -> None:
+def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool) -> None:
     check_free(Path(path), overwrite=overwrite)
     predictive = check_predictions(fit)
-    table, table_note = results_to_show(fit._results)
+    table, table_note = results_to_show(fit.results)
     write_page(
         path,
         "report.html",
@@ -41,12 +39,12 @@ def write_report(path: str | PathLike[str], fit: Fit, *, overwrite: bool) -> Non
         table=table,
         table_note=table_note,
         methods=methods_of(fit),
-        config=toml_text(fit._config or config_sections(_FILES_TO_NAME, fit.model, fit.backend)),
+        config=toml_text(fit.config or config_sections(_FILES_TO_NAME, fit.model, fit.backend)),
     )
 
 
-def notebook_html(fit: Fit) -> str:
-    top = _informative(strongest_first(fit._results).head(_NOTEBOOK_ROWS)).iloc[:, :12]
+def notebook_html(fit: FitData) -> str:
+    top = _informative(strongest_first(fit.results).head(_NOTEBOOK_ROWS)).iloc[:, :12]
     return render("notebook.html", diagnosis=diagnose(fit), overview=_overview(fit), top=top)
 
 
@@ -70,16 +68,18 @@ def _informative(results: pd.DataFrame) -> pd.DataFrame:
     return results.dropna(axis="columns", how="all")
 
 
-def _overview(fit: Fit) -> dict[str, Any]:
-    calls = count_calls(fit._results).rename_axis("contrast").reset_index()
+def _overview(fit: FitData) -> dict[str, Any]:
+    calls = count_calls(fit.results).rename_axis("contrast").reset_index()
     signed = (calls["up"] + calls["down"] > 0) | (calls["called"] == 0)
     calls[["up", "down"]] = calls[["up", "down"]].where(signed, axis="index")
-    statuses = fit._results["status"].value_counts().rename("rows").reset_index()
+    statuses = fit.results["status"].value_counts().rename("rows").reset_index()
     return {
         "fit": fit,
-        "from_config": fit._config is not None,
-        "features": fit._results["feature"].nunique(),
+        "from_config": fit.config is not None,
+        "features": fit.results["feature"].nunique(),
         "fdr_level": FDR_LEVEL,
         "calls": calls.dropna(axis="columns", how="all"),
-        "statuses": statuses.assign(meaning=statuses["status"].map(STATUSES)),
+        "statuses": statuses.assign(
+            meaning=[fit.model.statuses[name].meaning for name in statuses["status"]]
+        ),
     }

@@ -14,23 +14,22 @@ from countzoo.checks.predictive import check_predictions
 from countzoo.errors import InputError, unknown
 from countzoo.protocol import Plot
 from countzoo.results import plots
+from countzoo.results.fit_data import FitData
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-    from countzoo.results.fit import Fit
 
 _LARGEST_SHOWN = 2.0
 _LEGEND_INCHES = 0.22
 
 
-def plots_of(fit: Fit) -> list[Plot]:
+def plots_of(fit: FitData) -> list[Plot]:
     """Without the predictive checks, which take simulations."""
-    own = fit.model.plots(fit._state, fit._posterior, fit._results)
-    return [*own, *_backend_plots(pd.DataFrame(fit._posterior.diagnostics))]
+    own = fit.model.plots(fit.state, fit.posterior, fit.results)
+    return [*own, *_backend_plots(pd.DataFrame(fit.posterior.diagnostics))]
 
 
-def draw_plot(fit: Fit, name: str | None, axes: Axes | None) -> Axes:
+def draw_plot(fit: FitData, name: str | None, axes: Axes | None) -> Axes:
     wanted = (name or "").casefold()
     if wanted.startswith("predictive"):
         predictive = check_predictions(fit)

@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 from countzoo.protocol import Methods
-
-if TYPE_CHECKING:
-    from countzoo.results.fit import Fit
+from countzoo.results.fit_data import FitData
 
 _ALGORITHMS = {
     "laplace": "Newton's method, with standard errors from the curvature at the mode",
@@ -20,22 +16,22 @@ _ALGORITHMS = {
 _LIBRARIES = {"numpyro": "NumPyro", "jax": "JAX", "pyro-ppl": "Pyro", "torch": "PyTorch", "python": "Python"}
 
 
-def methods_of(fit: Fit) -> Methods:
-    own = fit.model.methods(fit._state, bayesian=fit.backend.bayesian)
+def methods_of(fit: FitData) -> Methods:
+    own = fit.model.methods(fit.state, bayesian=fit.backend.bayesian)
     sentences = [*own.sentences, _backend_sentence(fit)]
-    if own.sources and len(fit._posterior.converged) > 1:
+    if own.sources and len(fit.posterior.converged) > 1:
         sentences.append("Any parameters that features share were estimated first, and then taken as known.")
     if own.sources:
         numbers = ", ".join(str(number + 1) for number in range(len(own.sources)))
         sentences.append(f"The method follows [{numbers}], with the departures in countzoo's documentation.")
-    versions = fit._versions
+    versions = fit.versions
     libraries = ", ".join(f"{name} {versions[key]}" for key, name in _LIBRARIES.items() if key in versions)
     sentences.append(f"The software was countzoo {versions['countzoo']} ({libraries}).")
     return Methods([sentence for sentence in sentences if sentence], own.sources)
 
 
-def _backend_sentence(fit: Fit) -> str:
-    backend, posterior = fit.backend, fit._posterior
+def _backend_sentence(fit: FitData) -> str:
+    backend, posterior = fit.backend, fit.posterior
     if posterior.draws:
         algorithm = _ALGORITHMS.get(backend.name) or _ALGORITHMS["svi" if posterior.approximate else "nuts"]
         chains, draws = next(iter(posterior.draws.values())).shape[1:3]

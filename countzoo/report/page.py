@@ -4,12 +4,9 @@ import base64
 import hashlib
 import io
 import json
-import math
-import textwrap
 from functools import cache
-from numbers import Integral, Real
 from os import PathLike
-from typing import Any, Literal
+from typing import Any
 
 import jinja2
 import numpy as np
@@ -21,9 +18,7 @@ from countzoo._version import __version__
 from countzoo.engine.files import replacing
 from countzoo.protocol import Plot
 from countzoo.results.plots import new_axes
-
-Level = Literal["good", "caution", "bad"]
-"""A verdict's, which gives it its colour."""
+from countzoo.results.text import cell
 
 
 def write_page(path: str | PathLike[str], template: str, *, overwrite: bool, **values: Any) -> None:
@@ -34,29 +29,6 @@ def write_page(path: str | PathLike[str], template: str, *, overwrite: bool, **v
 def render(template: str, **values: Any) -> str:
     """Every value is escaped."""
     return _environment().get_template(template).render(**values)
-
-
-def cell(value: Any) -> str:
-    """A value as tables show it. `templates/table.js` does the same."""
-    if pd.isna(value):
-        return ""
-    if isinstance(value, bool) or not isinstance(value, Real):
-        return str(value)
-    number = float(value)
-    if math.isinf(number):
-        return "∞" if number > 0 else "-∞"
-    if 1 < number < 1.1:  # An R-hat is all in its third decimal.
-        return f"{number:.3f}"
-    whole = isinstance(value, Integral) or number.is_integer() or abs(number) >= 99.95
-    return f"{number:,.0f}" if whole and abs(number) < 1e12 else f"{number:#.3g}"
-
-
-def wrapped(sentences: list[str], bullet: str = "") -> str:
-    """For a terminal, each from a new line."""
-    return "\n".join(
-        textwrap.fill(bullet + each, 100, subsequent_indent=" " * len(bullet), break_on_hyphens=False)
-        for each in sentences
-    )
 
 
 @cache

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -15,20 +14,18 @@ from countzoo.engine.chunks import take
 from countzoo.engine.runtime import physical_memory
 from countzoo.errors import InputError, listed, unknown, warn
 from countzoo.protocol import Arrays, Labelled
-
-if TYPE_CHECKING:
-    from countzoo.results.fit import Fit
+from countzoo.results.fit_data import FitData
 
 _DRAWS = ("chain", "draw")
 
 
 def to_datatree(
-    fit: Fit, chosen: str | Iterable[str] | None, extras: set[str], num_draws: int | None
+    fit: FitData, chosen: str | Iterable[str] | None, extras: set[str], num_draws: int | None
 ) -> xr.DataTree:
     """`extras` are the groups that are made only on request."""
     fit = fit if num_draws is None else _with_fewer_draws(fit, num_draws)
-    model, backend, state, posterior = fit.model, fit.backend, fit._state, fit._posterior
-    features = fit._features()
+    model, backend, state, posterior = fit.model, fit.backend, fit.state, fit.posterior
+    features = fit.features()
     problem = features.problem
     rows = feature_rows(problem.names, chosen)
     draws = features.draws(rows)
@@ -98,7 +95,7 @@ def feature_rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.
     return rows
 
 
-def _with_fewer_draws(fit: Fit, most: int) -> Fit:
+def _with_fewer_draws(fit: FitData, most: int) -> FitData:
     """At most so many of each chain: stored ones evenly spaced, and no more made than are needed."""
     if not isinstance(most, int | np.integer) or most < 1:
         raise InputError(f"num_draws must be a positive whole number, not {most!r}.")
@@ -108,11 +105,11 @@ def _with_fewer_draws(fit: Fit, most: int) -> Fit:
             name: each[:, :, :: max(each.shape[2] // most, 1)][:, :, :most] for name, each in draws.items()
         }
 
-    posterior, count = fit._posterior, min(int(most), dict(fit.backend)["num_samples"])
+    posterior, count = fit.posterior, min(int(most), dict(fit.backend)["num_samples"])
     return replace(
         fit,
         backend=fit.backend.model_copy(update={"num_samples": count}),
-        _posterior=replace(
+        posterior=replace(
             posterior, draws=thinned(posterior.draws), sample_stats=thinned(posterior.sample_stats)
         ),
     )

@@ -1,66 +1,56 @@
-"""The stored fit: a zip archive of `manifest.json` and .npy arrays, with no pickle.
-
-The manifest is a tree of JSON values. Each JSON object in it has one key, which says what it stands for:
-"dict", "array" (the name of a member), "table", "float" (not finite) or "path".
-"""
+"""The stored fit: which records it holds, and how they become a fit again."""
 
 import dataclasses
-import json
-import math
 import types
 import typing
-import zipfile
-from collections.abc import Callable
 from os import PathLike
 from pathlib import Path
-from typing import IO, Any
-
-import numpy as np
-import pandas as pd
+from typing import Any
 
 from countzoo._version import __version__
-from countzoo.engine import spill
 from countzoo.engine.archives import SIGNS_OF_DAMAGE
 from countzoo.engine.files import replacing
 from countzoo.errors import InputError, reading
+from countzoo.protocol import Posterior
+from countzoo.registry import Registry
+from countzoo.results import archive
+from countzoo.results.fit_data import FitData
+from countzoo.results.migrations import FORMAT_VERSION, Record, migrated
 
-FORMAT_VERSION = 1
-_MANIFEST = "manifest.json"
-
-
-def write(path: str | PathLike[str], contents: dict[str, Any], *, overwrite: bool) -> None:
-    with replacing(path, overwrite=overwrite) as partial, zipfile.ZipFile(partial, "w") as archive:
-        manifest = {
-            "format": "countzoo fit",
-            "format_version": FORMAT_VERSION,
-            "written_by": __version__,
-            "contents": _encode(contents, archive),
-        }
-        archive.writestr(_MANIFEST, json.dumps(manifest, allow_nan=False))
+FIT_FILE = "fit.countzoo"
+"""Its name in the folder of a run."""
 
 
-def read(path: Path, interpret: Callable[[dict[str, Any]], Any] = dict) -> Any:
-    """What `interpret` makes of the contents. If it cannot, the file is to blame."""
-    with reading(path):
-        try:
-            with zipfile.ZipFile(path) as archive:
-                manifest = json.loads(archive.read(_MANIFEST))
-                writer = manifest.get("written_by")
-                if manifest["format_version"] > FORMAT_VERSION:
-                    raise InputError(
-                        f"{path} was stored by countzoo {writer} in format {manifest['format_version']}, and "
-                        f"this is {__version__}, which reads formats up to {FORMAT_VERSION}. "
-                        "Upgrade countzoo."
-                    )
-                contents = _decode(manifest["contents"], archive)
-        except InputError:
-            raise  # Such as no room for the draws, which says nothing of the file.
-        except SIGNS_OF_DAMAGE as error:
-            raise _damaged(path, error) from None
+def write_fit(path: str | PathLike[str], fit: FitData, *, overwrite: bool) -> None:
+    options = {
+        "model": {"name": fit.model.name, **fit.model.stored_options()},
+        "backend": {"name": fit.backend.name, **fit.backend.stored_options()},
+    }
+    write(path, vars(fit) | options, overwrite=overwrite)
+
+
+def write(path: str | PathLike[str], contents: Record, *, overwrite: bool) -> None:
+    header = {"format": "countzoo fit", "format_version": FORMAT_VERSION, "written_by": __version__}
+    with replacing(path, overwrite=overwrite) as partial:
+        archive.write(partial, header, contents)
+
+
+def read_fit(path: Path, models: Registry, backends: Registry, code: dict[str, Any]) -> FitData:
+    """`code` are the model's options that no file can hold."""
+    manifest = read_manifest(path)
     try:
-        return interpret(contents)
+        record = migrated(manifest["contents"], manifest["format_version"])
+        model = models[record["model"].pop("name")](**record["model"], **code)
+        rebuilt: Record = {
+            "model": model,
+            "backend": backends[record["backend"].pop("name")](**record["backend"]),
+            "state": _rebuild(model.state_type, record["state"]),
+            "posterior": _rebuild(Posterior, record["posterior"]),
+            "results": record["results"].reset_index(drop=True),
+        }
+        return FitData(**record | rebuilt)
     except SIGNS_OF_DAMAGE as error:
-        if writer == __version__:
+        if (writer := manifest.get("written_by")) == __version__:
             raise _damaged(path, error) from None
         raise InputError(
             f"{path} was stored by countzoo {writer}, and holds something that this version, {__version__}, "
@@ -68,91 +58,35 @@ def read(path: Path, interpret: Callable[[dict[str, Any]], Any] = dict) -> Any:
         ) from None
 
 
+def read_manifest(path: Path) -> Record:
+    """With the contents as they were stored, in whichever format."""
+
+    def require_known_format(manifest: Record) -> None:
+        if manifest["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{path} was stored by countzoo {manifest.get('written_by')} in format "
+                f"{manifest['format_version']}, and this is {__version__}, which reads formats up to "
+                f"{FORMAT_VERSION}. Upgrade countzoo."
+            )
+
+    with reading(path):
+        try:
+            return archive.read(path, require_known_format)
+        except InputError:
+            raise  # Such as no room for the draws, which says nothing of the file.
+        except SIGNS_OF_DAMAGE as error:
+            raise _damaged(path, error) from None
+
+
 def _damaged(path: Path, cause: Exception) -> InputError:
     return InputError(f"{path} is not a stored fit, or is damaged ({cause}). Copy it again, or refit.")
 
 
-def rebuild(kind: Any, stored: Any) -> Any:
+def _rebuild(kind: Any, stored: Any) -> Any:
     """Turn the dicts that dataclasses were stored as back into them, following `kind`'s annotations."""
     if stored is not None and isinstance(kind, types.UnionType):
         kind = typing.get_args(kind)[0]
     if stored is None or not (isinstance(kind, type) and dataclasses.is_dataclass(kind)):
         return stored
     kinds = typing.get_type_hints(kind)
-    return kind(**{name: rebuild(kinds[name], value) for name, value in stored.items()})
-
-
-def _encode(value: Any, archive: zipfile.ZipFile) -> Any:
-    match value:
-        case np.ndarray():
-            if value.dtype == object:
-                # Numbers that pandas holds as objects stay numbers; text needs a dtype that is not pickled.
-                value = np.array(value.tolist())
-            member = f"arrays/{len(archive.filelist)}.npy"
-            with archive.open(member, "w", force_zip64=True) as stream:
-                _write_array(stream, value.astype(str) if value.dtype == object else value)
-            return {"array": member}
-        case pd.DataFrame():
-            columns = {str(name): column.to_numpy() for name, column in value.items()}
-            return {"table": _encode([value.index.to_numpy(), columns], archive)}
-        case dict():
-            return {"dict": {key: _encode(item, archive) for key, item in value.items()}}
-        case list() | tuple():
-            return [_encode(item, archive) for item in value]
-        case np.generic():
-            return _encode(value.item(), archive)
-        case float() if not math.isfinite(value):
-            return {"float": str(value)}
-        case Path():
-            return {"path": str(value)}
-    return _encode(vars(value), archive) if dataclasses.is_dataclass(value) else value
-
-
-def _decode(node: Any, archive: zipfile.ZipFile) -> Any:
-    match node:
-        case {"array": member}:
-            with archive.open(member) as stream:
-                # Reaching the end checks the checksum, which must come before trusting the array's header.
-                while stream.read(2**20):
-                    pass
-            with archive.open(member) as stream:
-                return _read_array(stream, archive.getinfo(member).file_size)
-        case {"table": parts}:
-            index, columns = _decode(parts, archive)
-            return pd.DataFrame(columns, index)
-        case {"dict": items}:
-            return {key: _decode(item, archive) for key, item in items.items()}
-        case {"float": text}:
-            return float(text)
-        case {"path": text}:
-            return Path(text)
-        case list():
-            return [_decode(item, archive) for item in node]
-    return node
-
-
-def _write_array(stream: IO[bytes], array: np.ndarray) -> None:
-    if array.nbytes < spill.LARGE:
-        np.save(stream, array, allow_pickle=False)
-        return
-    header = {
-        "descr": np.lib.format.dtype_to_descr(array.dtype),
-        "fortran_order": False,
-        "shape": array.shape,
-    }
-    np.lib.format.write_array_header_1_0(stream, header)
-    # A single row may be all of it.
-    for piece in spill.pieces(array.reshape(-1) if array.flags.c_contiguous else array):
-        stream.write(piece.tobytes())
-
-
-def _read_array(stream: IO[bytes], size: int) -> np.ndarray:
-    if size >= spill.LARGE and np.lib.format.read_magic(stream) == (1, 0):
-        shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
-        if not fortran_order and not dtype.hasobject and math.prod(shape) * dtype.itemsize <= size:
-            array = spill.allocate(shape, dtype)
-            for piece in spill.pieces(array.reshape(-1)):
-                piece[:] = np.frombuffer(stream.read(piece.nbytes), dtype, len(piece))
-            return array
-    stream.seek(0)
-    return np.lib.format.read_array(stream, allow_pickle=False)
+    return kind(**{name: _rebuild(kinds[name], value) for name, value in stored.items()})

@@ -8,6 +8,7 @@ from scipy.sparse import csr_matrix
 import countzoo as cz
 from countzoo.cli.config import read_config
 from countzoo.inference import BACKENDS
+from tests.helpers import altered
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
@@ -26,13 +27,13 @@ def fitted():
 
 def test_known_differences_are_measured_against_the_sampler(fitted):
     fit, _ = fitted
-    results, units = fit.results(), len(fit._posterior.converged)
+    results, units = fit.results(), len(fit._data.posterior.converged)
     called = results.index[results["fdr"] <= 0.05]
     moved = results.assign(log2_fc=results["log2_fc"] + 0.6 * results["se"], se=0.5 * results["se"])
     moved.loc[called[:2], "fdr"] = 1
-    posterior = replace(fit._posterior, diagnostics={"ess_bulk": np.full(units, 300.0)})
-    sampler = replace(fit, backend=BACKENDS["nuts"](), _posterior=posterior, timings={"prepare": 1, "fit": 3})
-    approximate = replace(sampler, backend=BACKENDS["svi"](), _results=moved.iloc[::-1])
+    posterior = replace(fit._data.posterior, diagnostics={"ess_bulk": np.full(units, 300.0)})
+    sampler = altered(fit, backend=BACKENDS["nuts"](), posterior=posterior, timings={"prepare": 1, "fit": 3})
+    approximate = altered(sampler, backend=BACKENDS["svi"](), results=moved.iloc[::-1])
 
     found = cz.compare({"same": fit, "off": approximate, "sampler": sampler})
     table = found.agreement.set_index("fit")

@@ -1,7 +1,6 @@
 import html
 import re
 import tomllib
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,6 +9,7 @@ import countzoo as cz
 from countzoo.checks.predictive import Check, _checks_of
 from countzoo.inference import BACKENDS
 from countzoo.protocol import Posterior
+from tests.helpers import altered
 
 HEALTHY = {
     "nuts": {"r_hat": 1.003, "ess_bulk": 1500.0, "divergences": 0},
@@ -21,7 +21,7 @@ HEALTHY = {
 
 def as_if_by(fit, backend, units=(7,), converged=True, options=None, **faults):
     """The fit with another backend's diagnostics, which are healthy but for the `faults` of some units."""
-    count, units = len(fit._posterior.converged), list(units)
+    count, units = len(fit._data.posterior.converged), list(units)
     diagnostics = {name: np.full(count, value) for name, value in HEALTHY[backend].items()}
     for name, value in faults.items():
         diagnostics[name][units] = value
@@ -29,9 +29,9 @@ def as_if_by(fit, backend, units=(7,), converged=True, options=None, **faults):
     flags[units] = converged
     method = BACKENDS[backend](**options or {})
     draws = {"coef": np.zeros((count, 4, 30))} if method.bayesian else {}
-    mode = None if draws else fit._posterior.mode
+    mode = None if draws else fit._data.posterior.mode
     posterior = Posterior(flags, diagnostics, mode, draws, approximate=backend == "svi")
-    return replace(fit, backend=method, _posterior=posterior)
+    return altered(fit, backend=method, posterior=posterior)
 
 
 @pytest.mark.parametrize(
@@ -62,7 +62,7 @@ def test_a_healthy_fit_is_good_and_names_an_approximation(fit, backend, basis):
 def test_one_bad_unit_is_found_and_the_advice_is_valid(fit, backend, faults, remedy):
     diagnosis = as_if_by(fit, backend, **faults).diagnose()
     assert diagnosis.verdict == "caution" and "1 of " in diagnosis.headline
-    assert diagnosis.worst["unit"][0] == fit._feature_names()[7]
+    assert diagnosis.worst["unit"][0] == fit._data.features().problem.names[7]
     advice = " ".join(diagnosis.advice)
     assert remedy in advice and remedy in " ".join(repr(diagnosis).split())
     options = tomllib.loads("\n".join(re.findall(r'\w+ = (?:"\w+"|[\d.]*\d)', advice)))
@@ -79,10 +79,10 @@ def test_statuses_that_only_the_results_have_count(fit):
     results = fit.results()
     rows = results.index[results["status"] == "ok"][[3, 5]]
     results.loc[rows, "status"] = ["no_separation", "not_converged"]
-    diagnosis = replace(fit, _results=results).diagnose()
+    diagnosis = altered(fit, results=results).diagnose()
     assert list(diagnosis.worst["unit"]) == list(results["feature"][rows[::-1]])
     assert diagnosis.verdict == "caution" and "1 of 300 rows cannot be estimated" in diagnosis.headline
-    assert replace(fit, _results=results.assign(status="no_separation")).diagnose().verdict == "bad"
+    assert altered(fit, results=results.assign(status="no_separation")).diagnose().verdict == "bad"
 
 
 def test_following_the_advice_mends_a_real_fit(fit, simulation):
@@ -95,7 +95,7 @@ def test_following_the_advice_mends_a_real_fit(fit, simulation):
 
 def test_notebook_displays_escape_names(fit):
     name = "<script>$x$"
-    odd = replace(fit, warnings=[name], _results=fit.results().assign(feature=name, status="inverted"))
+    odd = altered(fit, warnings=[name], results=fit.results().assign(feature=name, status="inverted"))
     for display in (odd._repr_html_(), odd.diagnose()._repr_html_()):
         assert "<script" not in display and display.count(html.escape(name)) >= 2
 

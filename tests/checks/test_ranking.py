@@ -20,6 +20,7 @@ from countzoo.checks.ranking import _shared_order, _verdict, rank
 from countzoo.cli.config import read_config
 from countzoo.engine.chunks import take
 from countzoo.inference.enumeration import pointwise_log_likelihood
+from tests.helpers import altered
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 
@@ -117,8 +118,8 @@ def test_probes_are_matched_by_id():
 @pytest.mark.slow
 def test_a_widened_likelihood_does_not_predict_from_the_genes_own_estimate():
     fit = cz.fit(*example("amap"))
-    pilot = replace(fit._state.pilot, inflation=4.0)
-    problem = replace(fit, _state=replace(fit._state, pilot=pilot))._features().problem
+    pilot = replace(fit._data.state.pilot, inflation=4.0)
+    problem = altered(fit, state=replace(fit._data.state, pilot=pilot))._data.features().problem
     gene = take(problem.units, 0) | problem.shared
     sites = {"alpha": 9.0, "level": 20.0, "standard": 0.0, "abundance_class": 0, "effect_class": 0}
     with jax.enable_x64(), numpyro.handlers.substitute(data=sites | {"drift": 0.1}):
@@ -136,7 +137,7 @@ def test_a_lead_that_fixed_dispersions_explain_does_not_count():
     assert "predicts best" in _verdict(table.assign(optimism=[40, 40]))
     assert re.search("cannot tell.*by about 40.0", _verdict(table.assign(optimism=[40, 0])))
     model, data = example("nb_glm", prior_df=15)
-    assert cz.fit(model, data)._features().optimism == pytest.approx(5 / (5 + 15))
+    assert cz.fit(model, data)._data.features().optimism == pytest.approx(5 / (5 + 15))
 
 
 def example(name, **options):

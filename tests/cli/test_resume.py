@@ -38,7 +38,7 @@ def run(config, out, *flags):
 
 def interrupted(config, out, *flags):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("countzoo.cli.run._write_fit", lambda *_: signal.default_int_handler(0, None))
+        patch.setattr("countzoo.cli.run_folder._write_fit", lambda *_: signal.default_int_handler(0, None))
         outcome = run(config, out, *flags)
     assert outcome.exit_code == 130
     assert "--resume" in outcome.output
@@ -113,7 +113,7 @@ def test_resume_also_starts_a_run_and_leaves_a_finished_one_alone(config, tmp_pa
 def test_resume_adds_a_missing_report_and_names_missing_results(config, tmp_path, monkeypatch):
     out = tmp_path / "out"
     assert run(config, out).exit_code == 0
-    monkeypatch.setattr("countzoo.api.fit", None)
+    monkeypatch.setattr("countzoo.cli.run.fit_model", None)
     monkeypatch.setattr("countzoo.Fit.report", lambda fit, path: path.write_text(fit.model.name))
     assert CliRunner().invoke(app, ["run", str(config), "--out", str(out), "--resume"]).exit_code == 0
     assert (out / "report.html").read_text() == "amap"
@@ -198,7 +198,7 @@ def test_a_full_disk_leaves_earlier_results_whole_and_the_run_resumable(config, 
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("countzoo.results.storage._write_array", full)
+        patch.setattr("countzoo.results.archive._write_array", full)
         outcome = run(config, out, "--overwrite", *flags)
     assert outcome.exit_code == 2
     assert f"Cannot write to {out}: No space left on device" in outcome.output
@@ -210,7 +210,8 @@ def test_a_full_disk_leaves_earlier_results_whole_and_the_run_resumable(config, 
 def test_two_runs_cannot_share_a_folder(config, tmp_path, monkeypatch):
     seen = []
     monkeypatch.setattr(
-        "countzoo.cli.run._write_fit", lambda *_: seen.append(run(config, tmp_path / "out", "--resume"))
+        "countzoo.cli.run_folder._write_fit",
+        lambda *_: seen.append(run(config, tmp_path / "out", "--resume")),
     )
     run(config, tmp_path / "out")
     assert (seen[0].exit_code, "Another run is writing" in seen[0].output) == (2, True)

@@ -30,7 +30,7 @@ def test_large_results_lie_on_disk_and_survive_storage(small_limits, tmp_path):
     np.testing.assert_array_equal(results["large"], 2 * values)
 
     storage.write(tmp_path / "fit", results | {"strided": results["large"].T}, overwrite=False)
-    stored = storage.read(tmp_path / "fit")
+    stored = storage.read_manifest(tmp_path / "fit")["contents"]
     assert isinstance(stored["large"].base, mmap.mmap)
     np.testing.assert_array_equal(stored["large"], 2 * values)
     np.testing.assert_array_equal(stored["strided"], 2 * values.T)
@@ -39,7 +39,7 @@ def test_large_results_lie_on_disk_and_survive_storage(small_limits, tmp_path):
 def test_no_room_for_a_stored_fit_is_not_called_damage(small_limits, tmp_path):
     storage.write(tmp_path / "fit", {"draws": np.ones((1, 500))}, overwrite=False)
     with spill.spilling_to(tmp_path / "absent"), pytest.raises(cz.InputError, match=r"^Cannot keep"):
-        storage.read(tmp_path / "fit")
+        storage.read_manifest(tmp_path / "fit")["contents"]
 
 
 def test_pieces_give_the_whole_in_its_order(small_limits):

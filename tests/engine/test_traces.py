@@ -19,7 +19,7 @@ def package(tmp_path, monkeypatch):
     """A source file that stands for the package's, and an empty cache."""
     source = tmp_path / "model.py"
     source.write_text("old")
-    monkeypatch.setattr("countzoo.engine.imported.AT", time.time() + 60)
+    monkeypatch.setattr("countzoo.engine.source._IMPORTED_AT", time.time() + 60)
     monkeypatch.setattr(traces, "_source_files", lambda: [source])
     monkeypatch.setattr(traces, "_installation", traces._installation.__wrapped__)
     monkeypatch.setattr(traces, "cache_folder", lambda: tmp_path)

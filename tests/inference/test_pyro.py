@@ -24,10 +24,12 @@ BRIEF_NUTS = Pyro(method="nuts", num_chains=2, num_warmup=20, num_samples=50, ma
     [("full_rank", SD), pytest.param("diagonal", np.diag(PRECISION) ** -0.5, marks=pytest.mark.slow)],
     ids=["full_rank", "diagonal"],
 )
-def test_svi_finds_the_best_normal_from_a_poor_start(guide, sd):
-    problem = replace(gaussians(8), start={"x": np.tile(MEAN + 2 * SD, (8, 1))}, start_spread=SD.min())
+def test_svi_finds_the_best_normal_from_a_poor_start(guide, sd, monkeypatch):
+    poor = {"position": np.tile(MEAN + 2 * SD, (8, 1)), "root": np.tile(SD.min() * np.eye(3), (8, 1, 1))}
     # The start knows nothing of the scales, so a diagonal guide is given the mode's.
-    posterior = Pyro(guide=guide).fit(problem if guide == "full_rank" else gaussians(8))
+    if guide == "full_rank":
+        monkeypatch.setattr("countzoo.inference.svi.starting_points", lambda _: (poor, np.zeros(8, bool)))
+    posterior = Pyro(guide=guide).fit(gaussians(8))
     draws = posterior.draws["x"].reshape(-1, 3)
     assert posterior.converged.all() and posterior.approximate
     assert (np.abs(draws.mean(axis=0, dtype=float) - MEAN) < 0.05 * SD).all()

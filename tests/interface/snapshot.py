@@ -12,7 +12,6 @@ import countzoo as cz
 from countzoo.design import offsets
 from countzoo.inference import BACKENDS
 from countzoo.models import MODELS
-from countzoo.protocol import STATUSES
 from countzoo.results import spreadsheets
 from manual import public
 from tests.stored.make import FOLDER as STORED
@@ -50,7 +49,7 @@ def names():
     sections |= {f"backend {name}": _keys(BACKENDS[name]) for name in BACKENDS.names}
     sections["size_factors by name"] = _bare(offsets._METHODS)
     sections["exported columns"] = {style: list(each.values()) for style, each in spreadsheets._NAMES.items()}
-    return sections | {"statuses": _bare(STATUSES)}
+    return sections | {"statuses": _bare(public.STATUSES)}
 
 
 def tables():
@@ -59,7 +58,7 @@ def tables():
     for path in sorted(STORED.glob("format_*/*.countzoo")):
         fit = cz.load(path)
         with warnings.catch_warnings(action="ignore", category=cz.CountzooWarning):
-            results = fit.model.summarise(fit._state, fit._posterior)
+            results = fit._data.summarised()
             found = {"results": list(results), "estimates": list(fit.estimates())}
         sections[f"{path.parent.name}/{path.stem}"] = found
     return sections

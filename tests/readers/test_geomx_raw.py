@@ -8,7 +8,7 @@ import pytest
 
 import countzoo as cz
 from countzoo.cli.config import read_config
-from countzoo.cli.run import file_checksums
+from countzoo.cli.record import file_checksums
 from countzoo.errors import CountzooWarning, InputError, recorded_warnings
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.errors.CountzooWarning")

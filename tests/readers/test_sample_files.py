@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from countzoo.cli.config import check_data
-from countzoo.cli.run import file_checksums
+from countzoo.cli.record import file_checksums
 from countzoo.errors import CountzooWarning, InputError
 from countzoo.readers.read import read
 

@@ -19,6 +19,7 @@ from countzoo.report.fit_page import results_to_show
 from countzoo.results import plots
 from countzoo.results.config_text import toml_text
 from countzoo.results.table import EFFECT_COLUMNS
+from tests.helpers import altered
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error::UserWarning")
 MARKUP = r"<script>$\frac$"
@@ -27,7 +28,7 @@ MARKUP = r"<script>$\frac$"
 @pytest.fixture
 def page(fit, tmp_path):
     def page(results, **changes):
-        replace(fit, _results=results, **changes).report(tmp_path / "report.html")
+        altered(fit, results=results, **changes).report(tmp_path / "report.html")
         return (tmp_path / "report.html").read_text(encoding="utf-8")
 
     return page
@@ -72,7 +73,7 @@ def test_a_report_is_not_overwritten_unasked(fit, tmp_path):
 
 
 def titles(fit, results):
-    return [title.partition(":")[0] for title in replace(fit, _results=results).plot_titles()]
+    return [title.partition(":")[0] for title in altered(fit, results=results).plot_titles()]
 
 
 def test_a_joint_test_has_no_plots_of_fold_change(fit):
@@ -85,9 +86,9 @@ def test_a_posterior_is_shown_by_its_probabilities(fit):
 
 
 def test_nothing_converged(fit, page):
-    posterior = replace(fit._posterior, converged=~fit._posterior.converged)
+    posterior = replace(fit._data.posterior, converged=~fit._data.posterior.converged)
     results = fit.results().assign(**dict.fromkeys(EFFECT_COLUMNS, np.nan), status="not_converged")
-    text = page(results, _posterior=posterior)
+    text = page(results, posterior=posterior)
     assert plot_titles(text) == ["Dispersions"]
     assert "Do not rely on this fit" in text and "No predictive check" in text and "Calls at" not in text
 
@@ -135,7 +136,7 @@ def test_a_custom_poisson_is_told_of_overdispersion_unless_its_function_is_lost(
 
 
 def test_data_that_no_site_observes_get_a_note(fit, monkeypatch):
-    tree = fit.to_arviz(fit._feature_names()[:2], posterior_predictive=True, num_draws=80)
+    tree = fit.to_arviz(fit._data.features().problem.names[:2], posterior_predictive=True, num_draws=80)
     tree["posterior_predictive"] = tree["posterior_predictive"].to_dataset().rename(counts="y")
     monkeypatch.setattr(cz.Fit, "to_arviz", lambda *_, **__: tree)
     with pytest.raises(cz.InputError, match="no observed site 'counts'"):

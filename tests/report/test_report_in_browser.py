@@ -1,11 +1,11 @@
 import json
 import os
 import shutil
-from dataclasses import replace
 
 import numpy as np
 import pytest
 
+from tests.helpers import altered
 from tests.report.browser import Browser
 
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
@@ -40,7 +40,7 @@ def results(fit):
 @pytest.fixture(scope="module")
 def browser(fit, results, tmp_path_factory):
     folder = tmp_path_factory.mktemp("page")
-    replace(fit, _results=results, warnings=ODD_IDS).report(folder / "report.html")
+    altered(fit, results=results, warnings=ODD_IDS).report(folder / "report.html")
     browser = Browser(CHROMIUM, folder / "profile")
     try:
         browser.start()

@@ -37,7 +37,7 @@ def whole_tree(name, backend):
     config = read_config(CONFIGS / f"{name}.toml")
     data = cz.read(config.data.counts, config.data.samples, config.data.features)
     fit = cz.fit(config.model, data[:, :60] if (name, backend) == ("nb_glm", "nuts") else data, backend)
-    features = fit._features()
+    features = fit._data.features()
     chosen = features.problem.names[features.converged][:3]
     return fit, fit.to_arviz(chosen, log_likelihood=True, posterior_predictive=True, prior=True)
 
@@ -70,7 +70,7 @@ def test_every_group_is_labelled_and_fits_the_data(name, backend):
 
 def test_the_log_likelihood_is_the_negative_binomials():
     fit, tree = whole_tree("nb_glm", "laplace")
-    draw, state = tree.posterior.to_dataset().isel(chain=0, draw=5), fit._state
+    draw, state = tree.posterior.to_dataset().isel(chain=0, draw=5), fit._data.state
     design = state.design.matrix @ np.linalg.inv(state.design.basis)
     mean = (
         np.exp(draw["coef"].to_numpy() @ design.T) * fit.estimates()["samples"]["effective_size"].to_numpy()
@@ -115,7 +115,7 @@ def test_the_empty_places_of_smaller_slides_are_no_observations():
     data = cz.read(config.data.counts, config.data.samples, config.data.features)
     data.obs.loc["roi001", "slide"] = "slide2"
     fit = cz.fit(config.model, data)
-    by_slide = {name.split(":")[1]: name for name in fit._feature_names()[:4]}
+    by_slide = {name.split(":")[1]: name for name in fit._data.features().problem.names[:4]}
     small, large = by_slide["slide1"], by_slide["slide2"]
     tree = fit.to_arviz([small, large], log_likelihood=True)
     assert list(tree.observed_data["counts"].count("place")) == [3, 5]

@@ -1,5 +1,4 @@
 import csv
-from dataclasses import replace
 
 import anndata
 import numpy as np
@@ -10,6 +9,7 @@ from typer.testing import CliRunner
 
 import countzoo as cz
 from countzoo.cli import app
+from tests.helpers import altered
 
 FORMULAS = ["=1+1", "+1", "-2+3", "@SUM(1)", " =1"]
 ODD_IDS = [*FORMULAS, "001", "SEPT2", "#N/A", "a;=1+1", 'a,"b"\r=1']
@@ -18,11 +18,11 @@ ODD_IDS = [*FORMULAS, "001", "SEPT2", "#N/A", "a;=1+1", 'a,"b"\r=1']
 @pytest.fixture
 def odd(fit):
     results = fit.results().head(len(ODD_IDS)).assign(feature=ODD_IDS, lower=-np.inf)
-    return replace(fit, _results=results.rename(columns={"dispersion": "=roi"}))
+    return altered(fit, results=results.rename(columns={"dispersion": "=roi"}))
 
 
 def test_a_workbook_stores_ids_as_text_and_numbers_as_numbers(odd, tmp_path):
-    odd = replace(odd, _results=odd.results()[:-1])
+    odd = altered(odd, results=odd.results()[:-1])
     odd.export(tmp_path / "out.xlsx")
     sheet = openpyxl.load_workbook(tmp_path / "out.xlsx").active
     assert [cell.value for cell in sheet["A"][1:]] == ODD_IDS[:-1]
@@ -54,7 +54,7 @@ def test_other_tools_names_go_only_to_the_same_quantities(fit, tmp_path, columns
     expected = fit.results(test="wald")[["log2_fc", "p_value", "fdr"]]
     np.testing.assert_allclose(pd.read_csv(tmp_path / "classical.csv")[names], expected)
     posterior = fit.results().rename(columns={"p_value": "prob_null", "prob_null": "p_value"})
-    replace(fit, _results=posterior).export(tmp_path / "posterior.csv", columns)
+    altered(fit, results=posterior).export(tmp_path / "posterior.csv", columns)
     written = set(pd.read_csv(tmp_path / "posterior.csv"))
     assert {names[0], "fdr", "prob_null"} <= written and not written & {*names[1:], "baseMean"}
 
@@ -65,9 +65,9 @@ def test_bad_exports_are_refused_and_leave_no_file(fit, tmp_path):
     with pytest.raises(cz.InputError, match="Did you mean 'deseq2'"):
         fit.export(tmp_path / "out.csv", "DESeq")
     with pytest.raises(cz.InputError, match="no fold changes"):
-        replace(fit, _results=fit.results().drop(columns="log2_fc")).export(tmp_path / "out.csv", "edger")
+        altered(fit, results=fit.results().drop(columns="log2_fc")).export(tmp_path / "out.csv", "edger")
     with pytest.raises(cz.InputError, match="control characters"):
-        replace(fit, _results=fit.results().assign(feature="a\x01")).export(tmp_path / "out.xlsx")
+        altered(fit, results=fit.results().assign(feature="a\x01")).export(tmp_path / "out.xlsx")
     assert not list(tmp_path.iterdir())
 
 
@@ -88,7 +88,7 @@ def test_annotation_by_a_column_and_with_several_contrasts(fit, simulation, tmp_
     both = pd.concat([results.assign(contrast="a/b"), results.assign(contrast="c", log2_fc=1.0)[::-1]])
     with pytest.raises(cz.InputError, match="None of the features"):
         fit.annotate(data)
-    replace(fit, _results=both).annotate(data, "de", on="target")
+    altered(fit, results=both).annotate(data, "de", on="target")
     data.write_h5ad(tmp_path / "data.h5ad")
     table = anndata.read_h5ad(tmp_path / "data.h5ad").varm["de"]
     np.testing.assert_array_equal(table["log2_fc:a|b"], results["log2_fc"])

@@ -30,7 +30,7 @@ def replace_member(path, name, change):
 
 
 def test_values_come_back(path):
-    np.testing.assert_equal(storage.read(path), CONTENTS)
+    np.testing.assert_equal(storage.read_manifest(path)["contents"], CONTENTS)
 
 
 def test_a_table_keeps_text_as_text_and_numbers_as_numbers(path):
@@ -38,7 +38,9 @@ def test_a_table_keeps_text_as_text_and_numbers_as_numbers(path):
         {"id": ["01", "nan"], "x": [np.nan, 2], "boxed": np.array([0.5, 2], object)}, ["a", "b"]
     )
     storage.write(path, {"table": table}, overwrite=True)
-    pd.testing.assert_frame_equal(storage.read(path)["table"], table.astype({"boxed": float}))
+    pd.testing.assert_frame_equal(
+        storage.read_manifest(path)["contents"]["table"], table.astype({"boxed": float})
+    )
 
 
 def test_a_pickled_member_is_refused(path):
@@ -46,7 +48,7 @@ def test_a_pickled_member_is_refused(path):
     np.save(pickled, np.array([{}]), allow_pickle=True)
     replace_member(path, "arrays/0.npy", lambda _: pickled.getvalue())
     with pytest.raises(cz.InputError, match="damaged"):
-        storage.read(path)
+        storage.read_manifest(path)["contents"]
 
 
 def test_a_newer_format_asks_for_an_upgrade(path):
@@ -92,7 +94,7 @@ def test_a_flipped_bit_is_reported_or_changes_nothing(path, bit):
     for place in range(len(whole)):
         path.write_bytes(whole[:place] + bytes([whole[place] ^ bit]) + whole[place + 1 :])
         with contextlib.suppress(cz.InputError):
-            np.testing.assert_equal(storage.read(path), CONTENTS)
+            np.testing.assert_equal(storage.read_manifest(path)["contents"], CONTENTS)
 
 
 def test_something_else_than_a_fit_is_named(path):

@@ -15,7 +15,7 @@ from numpyro.distributions import Normal, Poisson
 
 import countzoo as cz
 from countzoo.models import MODELS
-from countzoo.results.storage import FORMAT_VERSION
+from countzoo.results.migrations import FORMAT_VERSION
 
 FOLDER = Path(__file__).parent
 SHORT = {"num_chains": 2, "num_samples": 50}

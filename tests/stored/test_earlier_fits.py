@@ -1,12 +1,15 @@
 """Fits that earlier versions stored must open, whole, in this one. Never change or remove their files."""
 
+import dataclasses
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import countzoo as cz
 from countzoo.models import MODELS
-from countzoo.results.storage import FORMAT_VERSION
+from countzoo.results.migrations import migrated
+from countzoo.results.storage import read_manifest
 from tests.stored.make import FOLDER, one_rate
 
 STORED = sorted(FOLDER.glob("format_*/*.countzoo"))
@@ -24,9 +27,18 @@ def assert_has_the_stored_results(results, path):
         )
 
 
-def test_every_model_has_a_fit_in_the_present_format():
-    present = {path.stem.split("-")[0] for path in STORED if path.parent.name == f"format_{FORMAT_VERSION}"}
+def test_every_model_has_a_stored_fit():
+    present = {path.stem.split("-")[0] for path in STORED}
     assert present == set(MODELS.names), "Add one to tests/stored/make.py, and run that."
+
+
+@each_fit
+def test_no_option_is_left_to_a_later_default(path):
+    manifest, fit = read_manifest(path), cz.load(path)
+    record = migrated(manifest["contents"], manifest["format_version"])
+    for part, settings in {"model": fit.model, "backend": fit.backend}.items():
+        assert set(record[part]) == {"name", *settings.stored_options()}, "Set it in results/migrations.py."
+    assert set(record["state"]) == {each.name for each in dataclasses.fields(fit.model.state_type)}
 
 
 @each_fit
@@ -36,7 +48,7 @@ def test_it_opens_with_its_results(path, tmp_path):
     assert (fit.results()["status"] == "ok").any()
     assert_has_the_stored_results(fit.results(), path)
     assert all(isinstance(table, pd.DataFrame) for table in fit.estimates().values())
-    assert len(fit._feature_names())
+    assert len(fit._data.features().problem.names)
     fit.save(tmp_path / "again")
     pd.testing.assert_frame_equal(cz.load(tmp_path / "again").results(), fit.results())
 
@@ -45,7 +57,7 @@ def test_it_opens_with_its_results(path, tmp_path):
 @each_fit
 def test_its_state_still_gives_those_results_and_draws(path):
     fit = cz.load(path, declaration=one_rate if "custom" in path.stem else None)
-    assert_has_the_stored_results(fit.model.summarise(fit._state, fit._posterior), path)
-    features = fit._features()
+    assert_has_the_stored_results(fit.model.summarise(fit._data.state, fit._data.posterior), path)
+    features = fit._data.features()
     draws = fit.to_arviz(features.problem.names[features.converged][:1], num_draws=20).posterior
     assert all(values.notnull().any() for values in draws.data_vars.values())

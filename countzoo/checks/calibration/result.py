@@ -12,10 +12,9 @@ from countzoo.checks.calibration.options import Options
 from countzoo.checks.calibration.plots import calibration_plots
 from countzoo.checks.calibration.question import null_of
 from countzoo.checks.calibration.thinning import LARGEST_IMBALANCE, LEAST_READS
-from countzoo.checks.findings import Findings, Section, StudyPage, options_section
+from countzoo.checks.findings import Findings, Level, Section, StudyPage, options_section
 from countzoo.errors import listed
 from countzoo.protocol import Backend, Model
-from countzoo.report.page import Level
 from countzoo.results.overview import FDR_LEVEL
 
 TABLES = ("calibration", "curves", "rounds")

@@ -4,13 +4,11 @@ import re
 import sys
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo import api
 from countzoo.checks.calibration.options import Options
 from countzoo.checks.calibration.question import Question, for_fake_groups, null_of, read_question
 from countzoo.checks.calibration.result import Calibration, summarise
@@ -20,30 +18,13 @@ from countzoo.checks.calibration.thinning import with_effects
 from countzoo.data.counts import check_counts, sample_column
 from countzoo.data.lengths import LENGTH_LAYER
 from countzoo.errors import CountzooWarning, InputError, listed, located, recorded_warnings
+from countzoo.inference.fitting import fit_model
 from countzoo.protocol import Backend, Model
-from countzoo.results.fit import Fit
-
-Candidate = Model | Fit | tuple[Model, str] | tuple[Model, str, dict[str, Any]]
 
 
-def calibrate(
-    candidates: Mapping[str, Candidate], data: AnnData, *, progress: bool = True, **options: Any
+def run_rounds(
+    methods: Mapping[str, tuple[Model, Backend]], data: AnnData, settings: Options, *, progress: bool
 ) -> Calibration:
-    """Put known effects into your own counts, and measure each candidate's real FDR, power and accuracy.
-
-    Args:
-        candidates: By name: a model, `(model, backend)`, `(model, backend, {its options})`, or a fit whose
-            options are taken. All must test the same two levels of a sample column.
-        data: Samples x features, as `countzoo.read` returns.
-        progress: Whether to count the rounds on a terminal.
-        **options: `rounds`, `changed_share`, `effect_sd`, `shuffle`, `blocks` and `seed`.
-    """
-    if not (isinstance(candidates, Mapping) and candidates and isinstance(data, AnnData)):
-        raise InputError(
-            'calibrate takes models by name and an AnnData. Write cz.calibrate({"a": model}, data).'
-        )
-    settings = Options(**options)
-    methods = {str(name): _method(name, candidate) for name, candidate in candidates.items()}
     check_counts(data)
     # Warnings are part of the result. Those of the fits would otherwise come again in every round.
     with warnings.catch_warnings(action="ignore", category=CountzooWarning):
@@ -62,11 +43,11 @@ def calibrate(
             for name, (model, backend) in methods.items():
                 try:
                     adapted = for_fake_groups(model, question.levels, covariate)
-                    fit = api.fit(adapted, fake, backend.name, progress=progress, **backend.stored_options())
+                    fit = fit_model(adapted, fake, backend, progress=progress)
                 except Exception as error:  # The other candidates' rounds are still worth having.
                     failures.setdefault(name, []).append(error)
                     continue
-                curves = score(fit.results(), truth, null_of(model)).reset_index()
+                curves = score(fit.results, truth, null_of(model)).reset_index()
                 scores.append(curves.assign(candidate=name, round=number, seconds=sum(fit.timings.values())))
                 said[name] += fit.warnings
     if not scores:
@@ -101,20 +82,6 @@ def data_sets(
         )
         lengths = {key: data.layers[key][used] for key in data.layers if key == LENGTH_LAYER}
         yield AnnData(counts, obs=sheet[used].copy(), var=data.var.copy(), layers=lengths), truth
-
-
-def _method(name: str, candidate: object) -> tuple[Model, Backend]:
-    with located(f"The candidate {name!r}"):
-        match candidate:
-            case Fit():
-                return candidate.model, candidate.backend
-            case Model():
-                return candidate, api.choose_backend(candidate, None, {})
-            case (Model() as model, str(backend)):
-                return model, api.choose_backend(model, backend, {})
-            case (Model() as model, str(backend), dict(options)):
-                return model, api.choose_backend(model, backend, options)
-        raise InputError('Give a model, (model, "backend"), (model, "backend", {its options}) or a fit.')
 
 
 def _unused_name(samples: pd.DataFrame) -> str:

@@ -9,22 +9,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from countzoo import api
+from countzoo.api.fit import Fit
+from countzoo.api.functions import calibrate, compare
 from countzoo.checks import comparison
 from countzoo.checks.agreement import require_same_data
 from countzoo.checks.calibration import result as calibration
-from countzoo.checks.calibration.rounds import calibrate
 from countzoo.checks.findings import Findings
 from countzoo.cli.config import Config
 from countzoo.cli.output_folder import OutputFolder
-from countzoo.cli.run import file_checksums, write_record
+from countzoo.cli.record import file_checksums, write_record
 from countzoo.cli.study.definition import Stored, read_study
 from countzoo.cli.study.reuse import Shelf
 from countzoo.data.identity import data_checksums
 from countzoo.errors import CountzooWarning, InputError, listed, located, recorded_warnings, warn
+from countzoo.inference.fitting import fit_model
 from countzoo.readers.text import decoded_text
+from countzoo.report.page import write_page
 from countzoo.results.csv_files import write_csv
-from countzoo.results.fit import Fit
 from countzoo.results.versions import versions
 
 _REPORT, _RECORD = "report.html", "study.json"
@@ -40,7 +41,7 @@ def compare_study(path: Path, out: Path, *, overwrite: bool) -> None:
         if fit := shelf.reusable():
             fits[name], how[name] = fit, "reused"
             print(f"Reusing {name}", file=sys.stderr)
-    require_same_data(fits)
+    require_same_data({name: fit._data for name, fit in fits.items()})
     folders = {name: shelf.folder(overwrite=overwrite) for name, shelf in shelves.items() if name not in fits}
     data = job.load_data(fits) if study.data else None
 
@@ -51,7 +52,7 @@ def compare_study(path: Path, out: Path, *, overwrite: bool) -> None:
         try:
             # A fit keeps its warnings, and the summary shows them under its name.
             with warnings.catch_warnings(action="ignore", category=CountzooWarning):
-                fit = api.fit(config.model, data, config.backend.name, **config.backend.stored_options())
+                fit = Fit(fit_model(config.model, data, config.backend, progress=True))
         except Exception as error:
             failures[name], how[name] = error, "failed"
             job.notes.append(f"{name!r} failed and is left out: {_reason(error)}")
@@ -63,7 +64,7 @@ def compare_study(path: Path, out: Path, *, overwrite: bool) -> None:
 
     fits = {name: fits[name] for name in study.candidates if name in fits}
     with located(f"The fits are kept under {out} for the next run, but cannot be compared"):
-        found = comparison.compare(fits, study.compare.features, loo=study.compare.loo)
+        found = compare(fits, study.compare.features, loo=study.compare.loo)
     candidates = {
         name: {"outcome": how[name]}
         | ({"timings": fits[name].timings} if name in fits else {"error": _reason(failures[name])})
@@ -115,7 +116,7 @@ class _Job:
         with self._noting():
             data = self.study.load_data()
         counts = data_checksums(data)["counts"]
-        if other := [name for name, fit in fits.items() if fit._checksums["counts"] != counts]:
+        if other := [name for name, fit in fits.items() if fit._data.checksums["counts"] != counts]:
             raise InputError(
                 f"The stored fit of {listed(other)} is of different observations than [data] in "
                 f"{self.study.path}. Give its model instead, so that it is fitted again."
@@ -129,7 +130,7 @@ class _Job:
         with self._folder.staging(stale=self._files) as stage:
             for name, table in found._tables().items():
                 write_csv(table, stage / f"{name}.csv", index=False)
-            page.write(stage / _REPORT, overwrite=False)
+            write_page(stage / _REPORT, "study.html", overwrite=False, study=page)
             general = {
                 "versions": versions(
                     *(name for each in self.study.configs.values() for name in each.backend.packages)

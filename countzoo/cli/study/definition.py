@@ -8,7 +8,8 @@ from typing import Any, ClassVar
 from anndata import AnnData
 from pydantic import Field
 
-from countzoo import api
+from countzoo.api.fit import Fit
+from countzoo.api.functions import load
 from countzoo.checks.calibration.options import Options as Calibrate
 from countzoo.cli.config import (
     SECTIONS,
@@ -25,7 +26,8 @@ from countzoo.design.contrasts import find_level
 from countzoo.design.random_terms import outline
 from countzoo.errors import InputError, listed, located, unknown, warn
 from countzoo.inference import BACKENDS
-from countzoo.results.fit import Fit
+from countzoo.inference.fitting import choose_backend
+from countzoo.results.storage import FIT_FILE
 from countzoo.settings import Settings
 
 _CANDIDATE_KEYS = ("model", "inference", "fit")
@@ -139,8 +141,8 @@ def _stored(own: dict[str, Any], base: Path) -> Stored:
     if len(own) > 1 or not isinstance(own["fit"], str):
         raise InputError('A stored fit has its own options. Write fit = "PATH" alone.')
     path = base / os.path.expanduser(own["fit"])  # noqa: PTH111 (as for a config's paths)
-    path = path / api.FIT_FILE if path.is_dir() else path
-    return Stored(path, api.load(path))
+    path = path / FIT_FILE if path.is_dir() else path
+    return Stored(path, load(path))
 
 
 def _grid(
@@ -153,7 +155,7 @@ def _grid(
     model = configurable_model((shared["model"] | options)["name"])
     listing = (shared["inference"] | inference).get("backend", model.backends[0])
     backends = listing if isinstance(listing, list) else [listing]
-    chosen = [type(api.choose_backend(model, backend, {})) for backend in backends]
+    chosen = [type(choose_backend(model, backend, {})) for backend in backends]
     if not chosen or len(set(chosen)) < len(chosen):
         raise InputError(f"Its list of backends must name each once. Choose from {listed(model.backends)}.")
 

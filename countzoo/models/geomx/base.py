@@ -11,6 +11,7 @@ from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 from countzoo.data.counts import dense_counts, positive_column
 from countzoo.data.panel import Panel, read_panel
 from countzoo.errors import listed, warn
+from countzoo.models.advice import instead
 from countzoo.models.geomx.background_test import calibrated_p_values
 from countzoo.models.geomx.cleaning import Cleaning, failed_negatives, sum_rows
 from countzoo.models.geomx.missing import missing_cells
@@ -84,6 +85,9 @@ class GeoMxModel(Model[State]):
             levels=levels,
             negatives=negatives,
         )
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return instead(self, "outliers", "keep", "mask")
 
     def _clean(self, counts: np.ndarray, panel: Panel, samples: pd.DataFrame) -> tuple[Cleaning, np.ndarray]:
         """What is kept, and which cells of the negatives count as observed."""

@@ -14,18 +14,31 @@ from countzoo.data.counts import check_layout
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.errors import InputError
+from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.glm_eiv import plots, tables
 from countzoo.models.glm_eiv.declaration import FLAT, RESPONSES, pair
 from countzoo.models.glm_eiv.null_glm import plain_glms
 from countzoo.models.glm_eiv.options import ResponseOptions
 from countzoo.models.glm_eiv.pilot import starting_sites
 from countzoo.models.glm_eiv.screen import Screen, read_screen
+from countzoo.models.glm_eiv.separation import warn_of_doubts
 from countzoo.models.glm_eiv.simulate import simulate
-from countzoo.models.glm_eiv.status import warn_of_doubts
+from countzoo.models.glm_eiv.statuses import STATUSES
 from countzoo.models.glm_eiv.summary import summarise_pairs
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS, GLM_EIV
-from countzoo.protocol import OK, Arrays, Labelled, Methods, Model, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import (
+    OK,
+    Arrays,
+    Labelled,
+    Methods,
+    Model,
+    Plot,
+    Posterior,
+    Problem,
+    Simulation,
+    Status,
+)
 from countzoo.results.table import results_table
 
 LikelihoodName = Literal["negative_binomial", "poisson", "gaussian"]
@@ -50,6 +63,7 @@ class GLMEIV(Model[State]):
 
     name: ClassVar[str] = "glm_eiv"
     backends: ClassVar[tuple[str, ...]] = ("em", "laplace", "svi", "nuts", "gibbs", "mcem", "pyro")
+    statuses: ClassVar[dict[str, Status]] = STATUSES
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("cutoff",)
     data_options: ClassVar[tuple[str, ...]] = ("guides", "pairs")
@@ -184,6 +198,13 @@ class GLMEIV(Model[State]):
             ADJUSTED_TAILS if bayesian else ADJUSTED_P,
         ]
         return Methods(sentences, (GLM_EIV,))
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        sides = [side for side in ("gene", "guide") if any(check.endswith(side) for check in misfits)]
+        tries = [each for side in sides for each in freer_counts(self, f"{side}_")]
+        if "guide" in sides:
+            tries += instead(self, "form", "zero_inflated", "background")
+        return [*tries, MISSING_COVARIATE]
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         pairs = results[state.status == OK]

@@ -12,7 +12,8 @@ from countzoo.data.blocks import Block, selected
 from countzoo.data.counts import checked_blocks
 from countzoo.data.sparse_rows import SparseRows
 from countzoo.errors import InputError, listed, unknown
-from countzoo.protocol import NO_GENE_COUNTS, NO_GUIDE_COUNTS, OK
+from countzoo.models.glm_eiv.statuses import NO_GENE_COUNTS, NO_GUIDE_COUNTS
+from countzoo.protocol import OK
 from countzoo.readers.tables import TableSource, describe, read_table
 
 _NAME_COLUMNS = ("name", "gene_symbols", "gene_ids")

@@ -6,7 +6,7 @@ from scipy.special import chdtrc
 
 from countzoo.engine.chunks import map_units
 from countzoo.models.glm_eiv.declaration import RESPONSES
-from countzoo.models.glm_eiv.status import LARGEST_STRAIN, contradiction, dispersion_strain, statuses
+from countzoo.models.glm_eiv.separation import LARGEST_STRAIN, contradiction, dispersion_strain, statuses
 from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.numerics.trees import Tree

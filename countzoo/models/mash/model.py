@@ -26,6 +26,7 @@ class PoissonMash(Options, Model[State]):
 
     name: ClassVar[str] = "poisson_mash"
     backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts", "pyro")
+    filter_option: ClassVar[str] = "min_total"
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("reference", "contrast", "min_fold_change")
 
@@ -92,6 +93,9 @@ class PoissonMash(Options, Model[State]):
             "Calls rest on the local false sign rate.",
         ]
         return Methods(sentences, (MASH,))
+
+    def more_steps(self) -> str:
+        return f"max_iterations = {max(4 * self.max_iterations, 200)}"
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(results, state.fitted, state.layout.conditions)

@@ -13,6 +13,7 @@ from countzoo.design.contrasts import ContrastSpec, named_factors, resolve_contr
 from countzoo.design.design import Design
 from countzoo.design.random_terms import RandomDesign, build_mixed_design
 from countzoo.errors import InputError, warn
+from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS
 from countzoo.models.mixed import components, plots, zero_groups
 from countzoo.models.mixed.declaration import INTEGRATED, InverseWishart, Priors, mixed_gene
@@ -151,6 +152,9 @@ class MixedModel(Model[MixedState]):
             f"Contrasts were tested by Wald's test {freedom}.",
             ADJUSTED_P,
         ]
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return [*super().more_room(misfits), MISSING_COVARIATE]
 
     def plots(self, state: MixedState, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         yield from contrast_plots(results, self.abundance)

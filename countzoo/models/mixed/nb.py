@@ -22,6 +22,7 @@ class NBMixed(MixedModel[State]):
     """Differential expression in RNA-seq with repeated measures: a negative binomial mixed model per gene."""
 
     name: ClassVar[str] = "nb_mixed"
+    filter_option: ClassVar[str] = "min_total"
     state_type: ClassVar[type] = State
     fixed_model: ClassVar[str] = "nb_glm"
     abundance: ClassVar[str] = "log2_cpm"

@@ -20,9 +20,9 @@ from countzoo.models.geomx.de.prior import (
     require_prior_on_mean,
     weak_precision,
 )
-from countzoo.models.geomx.signal import ABOVE_BACKGROUND, Signal, TwoStepModel
-from countzoo.models.geomx.signal_plots import signal_plots
 from countzoo.models.geomx.simulate import simulate
+from countzoo.models.geomx.threshold.plots import signal_plots
+from countzoo.models.geomx.threshold.signal_stage import ABOVE_BACKGROUND, Signal, TwoStepModel
 from countzoo.models.methods import GEODIFF
 from countzoo.models.mixed.declaration import BackgroundPriors, Priors
 from countzoo.models.mixed.model import MixedModel
@@ -46,6 +46,7 @@ class ThresholdMixed(MixedModel[ThresholdState], TwoStepModel[ThresholdState]):
     """GeoMx: differential expression of the signal above the background, with random effects."""
 
     name: ClassVar[str] = "threshold_mixed"
+    filter_option: ClassVar[str] = "max_background_p"
     state_type: ClassVar[type] = ThresholdState
     fixed_model: ClassVar[str] = "threshold_de"
     abundance: ClassVar[str] = "log2_expression"

@@ -16,6 +16,7 @@ from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.design.offsets import gene_offsets
 from countzoo.errors import InputError
+from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots
 from countzoo.models.nb_glm.bayesian import posterior_summary
@@ -75,6 +76,7 @@ class NBGLM(Options, Model[State]):
 
     name: ClassVar[str] = "nb_glm"
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
+    filter_option: ClassVar[str] = "min_total"
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("contrast", "test", "moderated", "min_fold_change")
     uses_lengths: ClassVar[bool] = True
@@ -240,6 +242,9 @@ class NBGLM(Options, Model[State]):
             MEAN_NULL if bayesian else ADJUSTED_P,
         ]
         return Methods(sentences, (CLC,))
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return [*freer_counts(self), *instead(self, "outliers", "keep", "downweight"), MISSING_COVARIATE]
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(results, self.estimates(state, posterior, results)["dispersions"])

@@ -9,6 +9,7 @@ from countzoo.errors import InputError, warn
 from countzoo.models.rnaseq.dispersion import Profile, average_log_cpm
 from countzoo.models.rnaseq.glm import Genes, fit_glm
 from countzoo.models.two_group.dispersions import AlphaPrior, fit_alpha_prior
+from countzoo.models.two_group.empirical_null import Spike, gene_correlation
 from countzoo.numerics.negative_binomial import POISSON
 
 _LARGE_ERROR = 0.05
@@ -70,8 +71,8 @@ def first_pass(
     (level, estimate), (level_error, error) = fit.coef.T, np.linalg.norm(fit.root, axis=-1).T
     if dispersion:
         _warn_if_overdispersed(genes, fit.deviance, dispersion)
-    correlation = empirical_null.gene_correlation(genes, genes.means(fit.coef), dispersions)
-    spike = empirical_null.Spike(estimate, error, df)
+    correlation = gene_correlation(genes, genes.means(fit.coef), dispersions)
+    spike = Spike(estimate, error, df)
     shift = spike.centre(max_size_error) if max_size_error else 0.0
     inflation = spike.inflation(shift, correlation) if empirical_null else 1.0
     _warn_of_corrections(shift, max_size_error, inflation)

@@ -84,7 +84,7 @@ def test_an_interrupted_study_resumes_and_a_failure_spares_the_rest(study, monke
         return fit(model, *arguments, **options)
 
     with monkeypatch.context() as patch:
-        patch.setattr("countzoo.api.fit", interrupted)
+        patch.setattr("countzoo.cli.study.commands.fit_model", interrupted)
         countzoo("compare", study, out, status=130)
     assert "'bad' failed: No gene" in countzoo("compare", study, out, status=2).stderr
     assert outcomes(out) == {"nb": "reused", "near_poisson": "fitted", "bad": "failed"}

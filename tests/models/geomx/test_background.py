@@ -84,10 +84,10 @@ def test_the_declaration_is_the_poisson_model_with_gamma_integrated_out():
 
 def test_gibbs_agrees_with_nuts_within_monte_carlo_error():
     gibbs, nuts = fitted("gibbs"), fitted("nuts")
-    assert all(fit._posterior.converged[0] for fit in (gibbs, nuts))
+    assert all(fit._data.posterior.converged[0] for fit in (gibbs, nuts))
     error = np.sqrt(sum(1 / fit.results()["ess_bulk"].min() for fit in (gibbs, nuts)))
     for site in ("level", "spread", "weight", "size_factor"):
-        ours, theirs = (np.log(fit._posterior.draws[site][0]).reshape(2000, -1) for fit in (gibbs, nuts))
+        ours, theirs = (np.log(fit._data.posterior.draws[site][0]).reshape(2000, -1) for fit in (gibbs, nuts))
         assert (np.abs(ours.mean(axis=0) - theirs.mean(axis=0)) < 4 * error * theirs.std(axis=0)).all()
         np.testing.assert_allclose(ours.std(axis=0), theirs.std(axis=0), rtol=4 * error)
 
@@ -132,7 +132,7 @@ def test_the_poisson_form_needs_size_factors_to_estimate():
 def test_gibbs_finds_the_mode_when_parts_are_given(given):
     data, options = experiment()
     fits = [cz.fit(Background(**options, **given), data, backend) for backend in ("gibbs", "laplace")]
-    draws, mode = fits[0]._posterior.draws, fits[1]._posterior.mode.values
+    draws, mode = fits[0]._data.posterior.draws, fits[1]._data.posterior.mode.values
     for site in draws:
         logs = np.log(draws[site]).reshape(2000, -1)
         assert (np.abs(np.median(logs, axis=0) - np.log(mode[site]).ravel()) < 0.5 * logs.std(axis=0)).all()

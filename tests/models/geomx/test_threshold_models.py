@@ -49,7 +49,7 @@ def test_size_factors_are_recovered_within_their_errors(simulation, sizes):
 
 
 def test_size_factors_are_a_stationary_point_of_the_likelihood(sizes):
-    signal, rows = sizes._state.signal, sizes.results().query("status == 'ok'")
+    signal, rows = sizes._data.state.signal, sizes.results().query("status == 'ok'")
     counts, alpha0 = signal.targets.counts[signal.high], signal.targets.size_factors
     level, size = rows["level"].to_numpy(), 1 / rows[["dispersion"]].to_numpy().clip(1e-7)
 
@@ -109,13 +109,13 @@ def test_an_roi_without_signal_is_left_out_and_the_rest_keep_their_background(si
 
 
 def test_fixed_effects_minimise_the_objective(simulation, effects):
-    tables, targets = effects.estimates(), effects._state.signal.targets
+    tables, targets = effects.estimates(), effects._data.state.signal.targets
     obs, rois = simulation.data.obs, tables["rois"]
     design = np.column_stack(
         [np.ones(16), pd.get_dummies(obs["slide"], drop_first=True), obs["region"] == "tubule"]
     ).astype(float)
     several = np.flatnonzero((targets.probes > 1) & (tables["parameters"]["dispersion"] > 0.01))
-    wide = effects._state.wide_share == 1
+    wide = effects._data.state.wide_share == 1
     for row in [*several[~wide[several]][:3], wide.argmax()]:
 
         def objective(x, widening, row=row):
@@ -139,8 +139,8 @@ def test_fixed_effects_minimise_the_objective(simulation, effects):
 
 def test_the_first_fits_are_the_modes_of_the_declaration(effects, normalised):
     for fit in (effects, normalised[0]):
-        mode = fit._posterior.mode
-        for site, start in fit._state.start.items():
+        mode = fit._data.posterior.mode
+        for site, start in fit._data.state.start.items():
             assert (
                 np.abs(start - mode.values[site]) < 0.01 * np.linalg.norm(mode.roots[site], axis=-1)
             ).all()
@@ -197,10 +197,13 @@ def test_options_that_a_given_precision_replaces_are_announced(simulation, effec
 
 
 def test_a_row_without_a_test_is_not_ok(effects):
-    posterior, roots = effects._posterior, effects._posterior.mode.roots["coef"].copy()
+    posterior, roots = effects._data.posterior, effects._data.posterior.mode.roots["coef"].copy()
     roots[0] = 0
     singular = replace(posterior, mode=replace(posterior.mode, roots={"coef": roots}))
-    assert list(effects.model.summarise(effects._state, singular)["status"][:2]) == ["not_converged", "ok"]
+    assert list(effects.model.summarise(effects._data.state, singular)["status"][:2]) == [
+        "not_converged",
+        "ok",
+    ]
 
 
 def test_given_size_factors_have_no_standard_error(simulation):
@@ -218,7 +221,7 @@ def test_the_coding_of_the_design_does_not_matter(simulation, effects):
 
 
 def test_a_joint_test_is_the_quadratic_form_in_the_contrasts(effects):
-    mode, columns = effects._posterior.mode, effects._state.design.terms["slide"]
+    mode, columns = effects._data.posterior.mode, effects._data.state.design.terms["slide"]
     coef, root = mode.values["coef"][0, columns], mode.roots["coef"][0, columns]
     statistic = coef @ np.linalg.inv(root @ root.T) @ coef
     assert effects.results({"across": "slide"})["p_value"][0] == pytest.approx(
@@ -261,7 +264,7 @@ def test_normalisation_by_slide_leaves_no_offset(simulation, normalised):
 
 def test_normalisation_minimises_the_objective_with_empty_places(normalised):
     fit, _ = normalised
-    targets, tables = fit._state.signal.targets, fit.estimates()
+    targets, tables = fit._data.state.signal.targets, fit.estimates()
     rois, precision = tables["rois"][:3], tables["precision"].to_numpy()[:3, :3]
     assert set(rois["group"]) == {"slide1"}
 

@@ -42,7 +42,7 @@ def test_effects_and_patterns_are_recovered(simulation, fit):
     assert found["power"] > 2 * score(unlearnt.results(), simulation.truth)["power"]
     assert fit.estimates()["trace"]["elbo"].is_monotonic_increasing
     prior, block = (
-        fit._state.fitted.prior,
+        fit._data.state.fitted.prior,
         np.r_[0, simulation.truth[simulation.truth.iloc[:, -1] != 0].iloc[0]],
     )
     assert (
@@ -116,7 +116,7 @@ def test_a_least_fold_change_moves_the_null_and_the_calls(fit, reference):
 
 
 def test_the_reported_elbo_misses_no_component_that_matters(fit):
-    state = fit._state
+    state = fit._data.state
     whole = gene_elbos(state.fitted.genes, state.fitted.prior, state.rows)
     np.testing.assert_allclose(state.descriptions["elbo"], whole, atol=0.01)
 
@@ -276,7 +276,7 @@ def test_probabilities_lie_between_zero_and_one(fit):
 
 
 def test_the_report_counts_noise_components_as_no_effect(fit):
-    patterns = next(fit.model.plots(fit._state, fit._posterior, fit.results()))
+    patterns = next(fit.model.plots(fit._data.state, fit._data.posterior, fit.results()))
     share = fit.estimates()["weights"].query("not is_effect")["weight"].sum()
     assert share > 0.7
     assert f"{share:.0%} of genes have no effect" in patterns.caption
@@ -284,13 +284,15 @@ def test_the_report_counts_noise_components_as_no_effect(fit):
 
 def test_top_genes_are_ones_with_results(small):
     fit = cz.fit(PoissonMash(**QUICK, only_features=["gene00001", "gene00002"]), small)
-    plots = {plot.title: plot for plot in fit.model.plots(fit._state, fit._posterior, fit.results())}
+    plots = {
+        plot.title: plot for plot in fit.model.plots(fit._data.state, fit._data.posterior, fit.results())
+    }
     assert set(plots["Top genes"].draw.keywords["table"].index) == {"gene00001", "gene00002"}
 
 
 def test_wide_patterns_make_batches_smaller(fit, monkeypatch):
     monkeypatch.setattr("countzoo.models.mash.posterior._VALUES_AT_ONCE", 1)
-    assert [batch.genes for batch in mixtures(fit._state.fitted, np.arange(2))] == [1, 1]
+    assert [batch.genes for batch in mixtures(fit._data.state.fitted, np.arange(2))] == [1, 1]
 
 
 def test_covariances_of_an_earlier_fit_keep_names_of_their_own(small, tmp_path):

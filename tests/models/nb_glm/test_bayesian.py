@@ -59,7 +59,7 @@ def test_nuts_matches_quadrature(sampled):
     rows, with_margin = sampled.results(), sampled.results(min_fold_change=1.5)
     assert set(rows["status"]) == {"ok"}
     for row in range(12):
-        exact, found = quadrature(sampled._state, row, 1.5), rows.iloc[row]
+        exact, found = quadrature(sampled._data.state, row, 1.5), rows.iloc[row]
         error = 4 / np.sqrt(found["ess_bulk"])
         assert abs(found["log2_fc"] - exact["log2_fc"]) < error * exact["se"]
         # A spike and slab has a kurtosis of 10 or so, which makes its sd that much harder to estimate.
@@ -103,11 +103,11 @@ def test_levels_that_are_alike_are_not_called_because_a_third_differs(approximat
 
 @pytest.mark.slow
 def test_a_summary_that_rests_on_a_few_proposals_is_withheld(approximated):
-    posterior = approximated._posterior
+    posterior = approximated._data.posterior
     astray = posterior.draws["dispersion"].copy()
     astray[0] *= 1e6
     posterior = replace(posterior, draws=posterior.draws | {"dispersion": astray})
-    rows = approximated.model.summarise(approximated._state, posterior).query("contrast == 'c vs a'")
+    rows = approximated.model.summarise(approximated._data.state, posterior).query("contrast == 'c vs a'")
     assert list(rows["status"][:2]) == ["not_converged", "ok"]
     assert rows["resampling_ess"].median() > 300
 
@@ -117,8 +117,8 @@ def test_shrinkage_does_not_depend_on_the_reference_level(approximated, three_gr
     data = three_groups[:, 100:700].copy()
     data.obs["group"] = data.obs["group"].astype("category").cat.reorder_categories(["c", "b", "a"])
     recoded = approximated.model.prepare(data, bayesian=True).effect_prior
-    np.testing.assert_allclose(recoded.weights, approximated._state.effect_prior.weights, atol=1e-3)
-    np.testing.assert_allclose(recoded.scales, approximated._state.effect_prior.scales, rtol=1e-3)
+    np.testing.assert_allclose(recoded.weights, approximated._data.state.effect_prior.weights, atol=1e-3)
+    np.testing.assert_allclose(recoded.scales, approximated._data.state.effect_prior.scales, rtol=1e-3)
     shrunk = approximated.results(("group", "c", "b"))["log2_fc"][100:]
     raw = np.log2(data.X[6:].sum(axis=0) / data.X[3:6].sum(axis=0))[100:]
     assert shrunk.std() < raw.std() / 2

@@ -41,11 +41,11 @@ def test_exact_quantities_at_a_fixed_dispersion(case):
     np.testing.assert_allclose(rows["statistic"], reference["fixed_lr"], atol=1e-3, rtol=0)
     np.testing.assert_allclose(rows["log2_cpm"], reference["ave_log_cpm"], atol=1e-3, rtol=0)
 
-    genes = fit._state.genes
+    genes = fit._data.state.genes
     glm = fit_glm(genes, 0.05)
     np.testing.assert_allclose(glm.deviance, reference["fixed_deviance"], atol=1e-3, rtol=0)
     # The log determinant depends on the coding of the design, by a constant.
-    coding = np.linalg.slogdet(fit._state.design.basis)[1]
+    coding = np.linalg.slogdet(fit._data.state.design.basis)[1]
     bounded = np.abs(glm.root).max(axis=(1, 2)) < 50
     assert bounded.mean() > 0.95
     for dispersion in (0.01, 0.1, 1):

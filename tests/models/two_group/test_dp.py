@@ -178,7 +178,7 @@ def test_geweke_the_sweep_keeps_the_joint_distribution():
 
     differences = {
         name: sites[name][:, 1] - first[name][:, 0]
-        for name in ("concentration", "clusters", *declaration.MONITORED)
+        for name in ("concentration", "clusters", *declaration.IDENTIFIED)
     }
     for name, values in (differences | {"fit": gains}).items():
         assert abs(values.mean()) < 3.5 * values.std() / np.sqrt(chains), name

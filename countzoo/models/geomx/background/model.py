@@ -203,6 +203,9 @@ class Background(GeoMxModel[State]):
         ]
         return Methods(sentences, (GEODIFF,))
 
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return [*super().more_room(misfits), *["a batch such as the slide in `by`"] * (not self.by)]
+
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         return plots.report_plots(state, results)
 

@@ -13,6 +13,7 @@ from countzoo.design.contrasts import Contrast, ContrastSpec, named_factors, res
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.errors import InputError
+from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.geomx.de.declaration import target
 from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import (
@@ -26,9 +27,9 @@ from countzoo.models.geomx.de.prior import (
 )
 from countzoo.models.geomx.de.search import normal_modes, starting_sites
 from countzoo.models.geomx.priors import FLAT
-from countzoo.models.geomx.signal import ABOVE_BACKGROUND, Signal, TwoStepModel
-from countzoo.models.geomx.signal_plots import signal_plots
 from countzoo.models.geomx.simulate import simulate
+from countzoo.models.geomx.threshold.plots import signal_plots
+from countzoo.models.geomx.threshold.signal_stage import ABOVE_BACKGROUND, Signal, TwoStepModel
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS, GEODIFF
 from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.contrast_plots import contrast_plots
@@ -54,6 +55,7 @@ class ThresholdDE(TwoStepModel[State]):
 
     name: ClassVar[str] = "threshold_de"
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
+    filter_option: ClassVar[str] = "max_background_p"
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("contrast",)
 
@@ -141,6 +143,9 @@ class ThresholdDE(TwoStepModel[State]):
             ADJUSTED_TAILS if bayesian else ADJUSTED_P,
         ]
         return Methods(sentences, (GEODIFF,))
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return [*super().more_room(misfits), MISSING_COVARIATE]
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         yield from contrast_plots(results, abundance="log2_expression")

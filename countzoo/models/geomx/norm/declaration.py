@@ -13,8 +13,10 @@ from jax import Array
 from numpyro.distributions import Normal, Poisson
 
 from countzoo.models.geomx.priors import CentredNormal
+from countzoo.protocol.traits import Traits
 
 
+@Traits(separate_estimates=True)
 def target(
     counts: Array,
     level: Array,

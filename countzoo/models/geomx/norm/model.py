@@ -16,9 +16,9 @@ from countzoo.models.geomx.norm.declaration import target
 from countzoo.models.geomx.norm.search import slide_modes
 from countzoo.models.geomx.norm.slides import Slides
 from countzoo.models.geomx.priors import read_precision, second_moments, two_step_precision
-from countzoo.models.geomx.signal import Signal, TwoStepModel, require_high
-from countzoo.models.geomx.signal_plots import expression_plot, signal_plots
 from countzoo.models.geomx.simulate import simulate
+from countzoo.models.geomx.threshold.plots import expression_plot, signal_plots
+from countzoo.models.geomx.threshold.signal_stage import Signal, TwoStepModel, require_high
 from countzoo.models.methods import GEODIFF
 from countzoo.protocol import (
     FILTERED,
@@ -54,6 +54,7 @@ class ThresholdNorm(TwoStepModel[State]):
 
     name: ClassVar[str] = "threshold_norm"
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
+    filter_option: ClassVar[str] = "max_background_p"
     state_type: ClassVar[type] = State
 
     by: str | None = Field(None, examples=["slide"])
@@ -94,7 +95,7 @@ class ThresholdNorm(TwoStepModel[State]):
         names = targets.names[state.tested]
         if count > 1:
             names = np.array([f"{name}:{slide}" for name in names for slide in slides.names])
-        return Problem(target, names, units, shared, state.start, keeps_covariance=False)
+        return Problem(target, names, units, shared, state.start)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         targets, matrices = state.signal.targets, self.matrices(state, posterior)

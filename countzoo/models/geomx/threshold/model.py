@@ -13,11 +13,11 @@ from anndata import AnnData
 from countzoo.engine.chunks import map_units
 from countzoo.errors import InputError
 from countzoo.models.geomx.priors import FLAT
-from countzoo.models.geomx.signal import Signal, SignalModel, require_high
-from countzoo.models.geomx.signal_plots import signal_plots
 from countzoo.models.geomx.simulate import simulate
 from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.declaration import count, gene
+from countzoo.models.geomx.threshold.plots import signal_plots
+from countzoo.models.geomx.threshold.signal_stage import Signal, SignalModel, require_high
 from countzoo.models.geomx.threshold.size_factors import SizeFactors, first_log_levels, fit_size_factors
 from countzoo.models.methods import GEODIFF
 from countzoo.numerics.trees import Tree

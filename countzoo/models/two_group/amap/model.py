@@ -13,6 +13,7 @@ from scipy.special import ndtr, softmax
 
 from countzoo.engine.chunks import take
 from countzoo.errors import warn
+from countzoo.models.advice import freer_counts
 from countzoo.models.methods import AMAP_TEST, TWO_GROUPS
 from countzoo.models.rnaseq.options import known_dispersion
 from countzoo.models.two_group import plots
@@ -49,6 +50,7 @@ class AMAP(TwoGroupModel[State]):
 
     name: ClassVar[str] = "amap"
     backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts", "pyro")
+    filter_option: ClassVar[str] = "min_total"
     state_type: ClassVar[type] = State
 
     likelihood: Literal["negative_binomial", "poisson"] = "negative_binomial"
@@ -128,6 +130,12 @@ class AMAP(TwoGroupModel[State]):
             "fold_changes": pd.DataFrame({"share_below": share}, pd.Index(grid, name="log2_fc")),
             "trace": pd.DataFrame({"log_likelihood": effects.trace}).rename_axis("iteration"),
         }
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return freer_counts(self)
+
+    def more_steps(self) -> str:
+        return f"max_iterations = {max(4 * self.max_iterations, 200)}"
 
     def methods(self, state: State, *, bayesian: bool) -> Methods:
         family = "Poisson" if self.likelihood == "poisson" else "negative binomial"

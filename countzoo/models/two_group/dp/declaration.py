@@ -15,11 +15,13 @@ from jax import Array
 from numpyro.distributions import Beta, Categorical, Exponential, Gamma
 
 from countzoo.models.two_group.likelihood_curves import Curves
+from countzoo.protocol.traits import Traits
 
-MONITORED = ("unchanged", "mean_change", "mean_size")
-"""Sites that do not depend on the clusters' labels."""
+IDENTIFIED = ("unchanged", "mean_change", "mean_size")
 
 
+# With this error in the share of unchanged genes, two runs' null probabilities differ by about 0.02 at most.
+@Traits(identified=IDENTIFIED, tolerable_error=0.007)
 def genes(
     curves: Curves,
     concentration: Array | tuple[Array, Array],

@@ -27,8 +27,6 @@ from countzoo.results.table import LOG2
 
 BETA = GammaVariable(level=-1.0, change=0.5, alpha=1.0)
 """beta = alpha / the reference's mean."""
-_TOLERABLE_ERROR = 0.007
-"""In the share of unchanged genes. Two runs' null probabilities then differ by about 0.02 at most."""
 _COARSE = 1.4
 _CROWDED = 0.2
 """Genes that the last cluster, which takes the rest of the stick, may hold on average."""
@@ -45,6 +43,7 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
 
     name: ClassVar[str] = "dp_fold_change"
     backends: ClassVar[tuple[str, ...]] = ("gibbs", "svi", "nuts", "pyro")
+    filter_option: ClassVar[str] = "min_total"
     state_type: ClassVar[type] = State
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
@@ -84,9 +83,6 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
             shared,
             take(start, None),
             updates=Restaurant,
-            start_spread=0.1,
-            monitored=declaration.MONITORED,
-            tolerable_error=_TOLERABLE_ERROR,
         )
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
@@ -112,7 +108,7 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
             drawn = {"change": change} | draw_nuisance(pilot, level_prior(chosen), rows, streams, drawn)
             return {name: values.reshape(len(rows), *shape) for name, values in drawn.items()}
 
-        label_free = (*declaration.MONITORED, "clusters", "concentration")
+        label_free = (*declaration.IDENTIFIED, "clusters", "concentration")
         genes = Features(
             Problem(predictive.gene, names, gene_units(pilot), shared),
             draws,
@@ -146,6 +142,9 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
             "clusters": clusters.value_counts(normalize=True).sort_index().to_frame("probability"),
             "hyperparameters": pd.Series(chosen, dtype=float).rename_axis("name").to_frame("value"),
         }
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return ["leaving dispersion to be estimated"] * isinstance(self.dispersion, float)
 
     def methods(self, state: State, *, bayesian: bool) -> Methods:
         model = (

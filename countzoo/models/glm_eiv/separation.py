@@ -7,8 +7,9 @@ from jax import Array
 from countzoo.errors import listed, warn
 from countzoo.models.glm_eiv.declaration import Kind
 from countzoo.models.glm_eiv.response import Response
+from countzoo.models.glm_eiv.statuses import GENE_OUTLIERS, INVERTED, NO_SEPARATION
 from countzoo.numerics.special import log
-from countzoo.protocol import GENE_OUTLIERS, INVERTED, NO_SEPARATION, OK, Arrays
+from countzoo.protocol import OK, Arrays
 
 _CLEAR_Z = 3.0
 # In log-likelihood. Two groups fitted to noise gain a few units, with their three further parameters.

@@ -1,26 +1,24 @@
-"""What every model and backend returns."""
+"""The public `Fit`. Its methods import what they need when they are called, to keep a start short."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from countzoo.errors import unknown
-from countzoo.protocol import Backend, Features, Model, Posterior
-from countzoo.results import storage
+from countzoo.protocol import Backend, Model
+from countzoo.results.fit_data import FitData
+from countzoo.results.storage import write_fit
 
 if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
     from xarray import DataTree
 
-    from countzoo.checks.diagnosis import Diagnosis
+    from countzoo.api.findings import Diagnosis
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -34,34 +32,34 @@ class Fit:
         timings: Wall seconds of each stage.
     """
 
-    model: Model
-    backend: Backend
-    warnings: list[str]
-    timings: dict[str, float]
-    _state: Any
-    _posterior: Posterior
-    _results: pd.DataFrame
-    _versions: dict[str, str]
-    _checksums: dict[str, str]
-    """Of the data, as `data_checksums` gives them."""
-    _config: dict[str, dict[str, Any]] | None = None
-    """The sections of the config, if the fit came from one."""
+    _data: FitData
+
+    @property
+    def model(self) -> Model:
+        return self._data.model
+
+    @property
+    def backend(self) -> Backend:
+        return self._data.backend
+
+    @property
+    def warnings(self) -> list[str]:
+        return self._data.warnings
+
+    @property
+    def timings(self) -> dict[str, float]:
+        return self._data.timings
 
     def results(self, contrast: Any = None, **options: Any) -> pd.DataFrame:
         """The results table. Another `contrast`, or another option of the summary, needs no refit."""
         if contrast is not None:
             options["contrast"] = contrast
-        if not options:
-            return self._results.copy()
-        for name in options:
-            if name not in self.model.summary_options:
-                raise unknown("option that can change without a refit", name, self.model.summary_options)
-        changed = type(self.model)(**dict(self.model) | options)
-        return changed.summarise(self._state, self._posterior)
+        return self._data.summarised(**options) if options else self._data.results.copy()
 
     def estimates(self) -> dict[str, pd.DataFrame]:
         """What was estimated beyond the results, as tables by name: size factors, weights, ..."""
-        return self.model.estimates(self._state, self._posterior, self._results)
+        with self._data.computing():
+            return self.model.estimates(self._data.state, self._data.posterior, self._data.results)
 
     def to_arviz(
         self,
@@ -92,13 +90,15 @@ class Fit:
             "prior": prior,
             "probabilities": probabilities,
         }
-        return to_datatree(self, features, {group for group in asked if asked[group]}, num_draws)
+        with self._data.computing():
+            return to_datatree(self._data, features, {group for group in asked if asked[group]}, num_draws)
 
     def to_anndata(self) -> AnnData:
         """Samples x features: the counts that were modelled, with the model's values for them as layers."""
         from anndata import AnnData
 
-        (_, counts), *layers = self.model.matrices(self._state, self._posterior).items()
+        with self._data.computing():
+            (_, counts), *layers = self.model.matrices(self._data.state, self._data.posterior).items()
         return AnnData(counts.T, layers={name: table.to_numpy().T for name, table in layers})
 
     def diagnose(self, *, predictive: bool = False) -> Diagnosis:
@@ -107,10 +107,13 @@ class Fit:
         Args:
             predictive: Also check that data simulated from the fit look like the data, which takes seconds.
         """
+        from countzoo.api.findings import Diagnosis
         from countzoo.checks.diagnosis import diagnose
         from countzoo.checks.predictive import check_predictions
 
-        return diagnose(self, check_predictions(self) if predictive else None)
+        with self._data.computing():
+            found = diagnose(self._data, check_predictions(self._data) if predictive else None)
+        return Diagnosis(**vars(found))
 
     def plot(self, name: str | None = None, ax: Axes | None = None) -> Axes:
         """Draw one of the report's plots, and return its axes.
@@ -122,19 +125,22 @@ class Fit:
         """
         from countzoo.report.fit_plots import draw_plot
 
-        return draw_plot(self, name, ax)
+        with self._data.computing():
+            return draw_plot(self._data, name, ax)
 
     def plot_titles(self) -> list[str]:
         """The plots of this fit's model and backend."""
         from countzoo.report.fit_plots import plots_of
 
-        return [plot.title for plot in plots_of(self)]
+        with self._data.computing():
+            return [plot.title for plot in plots_of(self._data)]
 
     def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Write a self-contained HTML report."""
         from countzoo.report.fit_page import write_report
 
-        write_report(path, self, overwrite=overwrite)
+        with self._data.computing():
+            write_report(path, self._data, overwrite=overwrite)
 
     def export(
         self, path: str | PathLike[str], columns: str = "countzoo", *, overwrite: bool = False, **options: Any
@@ -175,35 +181,15 @@ class Fit:
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Store the whole fit in one file, which `countzoo.load` opens."""
-        contents = {
-            "model": {"name": self.model.name, **self.model.stored_options()},
-            "backend": {"name": self.backend.name, **self.backend.stored_options()},
-            "warnings": self.warnings,
-            "timings": self.timings,
-            "checksums": self._checksums,
-            "state": self._state,
-            "posterior": self._posterior,
-            "results": self._results,
-            "versions": self._versions,
-            "config": self._config,
-        }
-        storage.write(path, contents, overwrite=overwrite)
-
-    def _features(self) -> Features:
-        problem, posterior = self.model.problem(self._state), self._posterior
-        draws = functools.partial(self.backend.draws, problem, posterior)
-        return self.model.features(self._state, posterior, Features(problem, draws, posterior.converged))
-
-    def _feature_names(self) -> np.ndarray:
-        return self._features().problem.names
+        write_fit(path, self._data, overwrite=overwrite)
 
     def _repr_html_(self) -> str:
         from countzoo.report.fit_page import notebook_html
 
-        return notebook_html(self)
+        return notebook_html(self._data)
 
     def __repr__(self) -> str:
         statuses = ", ".join(
-            f"{n:,} {status}" for status, n in self._results["status"].value_counts().items()
+            f"{n:,} {status}" for status, n in self._data.results["status"].value_counts().items()
         )
         return f"<Fit of {self.model.name} by {self.backend.name}: {statuses}; {len(self.warnings)} warnings>"

@@ -1,0 +1,1 @@
+"""What users call and are handed: a thin face over everything below."""

@@ -1,0 +1,105 @@
+"""The folder of one run: what an earlier run left there, and the files of this one."""
+
+import json
+from contextlib import AbstractContextManager
+from pathlib import Path
+from typing import Any
+
+from countzoo.api.fit import Fit
+from countzoo.api.functions import load
+from countzoo.cli import resumption
+from countzoo.cli.output_folder import OutputFolder
+from countzoo.cli.record import write_record
+from countzoo.errors import InputError, listed
+from countzoo.results.csv_files import write_csv
+from countzoo.results.storage import FIT_FILE
+from countzoo.timing import timed
+
+RESULTS, REPORT, _RECORD, _ESTIMATES = "results.csv", "report.html", "run.json", "estimates"
+
+
+class RunFolder:
+    def __init__(
+        self, path: Path, record: dict[str, Any], *, report: bool, overwrite: bool, resume: bool
+    ) -> None:
+        self._path, self._record = path, record
+        self._report, self._overwrite, self._resume = report, overwrite, resume
+        self._unfinished = resume and resumption.is_started(path)
+        self._earlier = _earlier_record(path)
+
+    def finished_fit(self, pipes: list[str]) -> Fit | None:
+        """Under --resume, that of the same run if it ended well. All that may be left to do is its report."""
+        if pipes and (self._unfinished or (self._resume and self._earlier)):
+            raise InputError(
+                f"Cannot resume the run in {self._path}: {listed(pipes)} comes through a pipe, so nothing "
+                "shows that it is unchanged. Start again with --overwrite in place of --resume; only files "
+                "allow resuming."
+            )
+        if self._unfinished or not (self._resume and self._earlier):
+            return None
+        identity = self._record["identity"]
+        # Release 0.1 recorded none.
+        before = self._earlier.get("identity", identity | {"the version of countzoo": "0.1.0"})
+        resumption.require_same(before, identity, self._path)
+        if gone := [name for name in (RESULTS, FIT_FILE) if not (self._path / name).is_file()]:
+            raise InputError(
+                f"The run in {self._path} has ended, but the folder no longer has {listed(gone)}. "
+                "Fit again with --overwrite in place of --resume."
+            )
+        fit = load(self._path)
+        if self._report and not (self._path / REPORT).exists():
+            fit.report(self._path / REPORT)
+        return fit
+
+    def in_progress(self) -> AbstractContextManager[None]:
+        """Refuses at once what could not be written. Within it, progress is saved for --resume."""
+        # The names of the estimates are known only after the fit, so any table there might be hit.
+        names = [RESULTS, _RECORD, FIT_FILE, *_tables_in(self._path), *[REPORT] * self._report]
+        self._output = OutputFolder(self._path, names, overwrite=self._overwrite or self._unfinished)
+        return resumption.resumable(
+            self._path, self._record["identity"], resume=self._resume, overwrite=self._overwrite
+        )
+
+    def write(self, fit: Fit, timings: dict[str, float]) -> Exception | None:
+        """Returns why the report could not be made, if it could not."""
+        failure, warnings = None, list(fit.warnings)
+        with self._output.staging(self._stale(), locked=True) as stage:
+            with timed(timings, "write"):
+                _write_fit(fit, stage)
+            if self._report:
+                try:
+                    with timed(timings, "report"):
+                        fit.report(stage / REPORT)
+                except Exception as error:  # The fit may have taken hours, and is good without a report.
+                    failure = error
+                    warnings.append(f"The report could not be made: {error!r}")
+            outputs = [name for name in (RESULTS, REPORT, FIT_FILE) if (stage / name).exists()]
+            ending = {"outputs": outputs + _tables_in(stage), "timings": timings, "warnings": warnings}
+            write_record(self._record | ending, stage / _RECORD)
+        return failure
+
+    def _stale(self) -> list[str]:
+        """What describes an earlier run and may not be written again. Its record tells which is ours."""
+        if self._earlier:
+            return [REPORT, *self._earlier["outputs"].intersection(_tables_in(self._path))]
+        return [REPORT] if (self._path / FIT_FILE).exists() else []
+
+
+def _write_fit(fit: Fit, folder: Path) -> None:
+    fit.save(folder / FIT_FILE)
+    write_csv(fit.results(), folder / RESULTS, index=False)
+    (folder / _ESTIMATES).mkdir()
+    for name, table in fit.estimates().items():
+        write_csv(table, folder / _ESTIMATES / f"{name}.csv", index=True)
+
+
+def _tables_in(folder: Path) -> list[str]:
+    return sorted(f"{_ESTIMATES}/{file.name}" for file in folder.glob(f"{_ESTIMATES}/*.csv"))
+
+
+def _earlier_record(folder: Path) -> dict[str, Any] | None:
+    try:
+        record = json.loads((folder / _RECORD).read_bytes())
+        return record | {"outputs": set(record["outputs"])} if {"config", "inputs"} <= set(record) else None
+    except (OSError, ValueError, KeyError, TypeError):
+        return None

@@ -1,0 +1,28 @@
+"""Why a pair may have no estimate."""
+
+from countzoo import protocol
+from countzoo.protocol import Status
+
+NO_GENE_COUNTS = "no_gene_counts"
+NO_GUIDE_COUNTS = "no_guide_counts"
+NO_SEPARATION = "no_separation"
+GENE_OUTLIERS = "gene_outliers"
+INVERTED = "inverted"
+
+STATUSES = protocol.STATUSES | {
+    NO_GENE_COUNTS: Status("the gene has no reads in any cell"),
+    NO_GUIDE_COUNTS: Status("the target's guides have no reads in any cell"),
+    NO_SEPARATION: Status(
+        "the guide counts show no group of perturbed cells, so no effect can be estimated",
+        'For no_separation, look at the guide mixtures: fit.plot("guide").',
+    ),
+    GENE_OUTLIERS: Status(
+        "the cells with guide reads contradict the fitted effect, which rests on other cells with extreme "
+        "gene counts",
+        "For gene_outliers, remove the cells with extreme counts of that gene.",
+    ),
+    INVERTED: Status(
+        "half of the cells or more seem perturbed, and the background-read form allows half at most",
+        "For inverted, check the table of guides and the guides' library sizes.",
+    ),
+}

@@ -1,0 +1,34 @@
+"""From each format of the stored fit to the next.
+
+A step sees plain records alone: dicts, lists, arrays and tables. It imports no model, so later changes to the
+code cannot change what it does. Afterwards the fit must give the results that it gave, also when they are
+made anew. So an option that is new, or has a new default, is set to the value that was in force.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+Record = dict[str, Any]
+Step = Callable[[Record], None]
+
+
+def _without_source_checksum(fit: Record) -> None:
+    fit["versions"]["countzoo_source"] = "unknown"
+
+
+_STEPS: dict[int, list[Step]] = {
+    2: [
+        _without_source_checksum,
+    ],
+}
+"""By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""
+
+FORMAT_VERSION = max(_STEPS)
+
+
+def migrated(fit: Record, version: int) -> Record:
+    """The record of a fit that was stored in `version`, in the present format."""
+    for target in range(version + 1, FORMAT_VERSION + 1):
+        for step in _STEPS[target]:
+            step(fit)
+    return fit

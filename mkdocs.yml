@@ -55,7 +55,9 @@ nav:
       - Commands: reference/commands.md
       - Python API: reference/api.md
       - Stored fits: stored-fits.md
+      - Upgrading: upgrading.md
   - Evidence:
+      - Error rates on real data: error-rates.md
       - Validation: validation.md
       - Performance: performance.md
   - Development:

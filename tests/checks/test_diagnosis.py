@@ -95,7 +95,7 @@ def test_following_the_advice_mends_a_real_fit(fit, simulation):
 
 def test_notebook_displays_escape_names(fit):
     name = "<script>$x$"
-    odd = altered(fit, warnings=[name], results=fit.results().assign(feature=name, status="inverted"))
+    odd = altered(fit, warnings=[name], results=fit.results().assign(feature=name, status="not_converged"))
     for display in (odd._repr_html_(), odd.diagnose()._repr_html_()):
         assert "<script" not in display and display.count(html.escape(name)) >= 2
 

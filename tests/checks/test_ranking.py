@@ -16,7 +16,8 @@ from numpyro.distributions import Categorical, Gamma, Normal, Poisson
 from scipy import special, stats
 
 import countzoo as cz
-from countzoo.checks.ranking import _shared_order, _verdict, rank
+from countzoo.checks.ranking import _shared_order, _verdict
+from countzoo.checks.ranking import rank as rank_data
 from countzoo.cli.config import read_config
 from countzoo.engine.chunks import take
 from countzoo.inference.enumeration import pointwise_log_likelihood
@@ -26,6 +27,10 @@ pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 
 COUNTS = np.array([[4, 6, 3, 5, 7], [20, 25, 18, 90, 22], [0, 0, 1, 0, 12], [300, 310, 290, 305, 150]])
 RATES = np.array([0.05, 1.0])
+
+
+def rank(fits, features=None):
+    return rank_data({name: fit._data for name, fit in fits.items()}, features)
 
 
 def experiment(counts, **columns):

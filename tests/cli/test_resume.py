@@ -14,9 +14,12 @@ import pytest
 from typer.testing import CliRunner
 
 from countzoo.cli import app
+from countzoo.cli.config import Config, Data
 from countzoo.cli.output_folder import OutputFolder
-from countzoo.cli.resumption import identity_of
+from countzoo.cli.record import identity_of
 from countzoo.engine.workers import Job
+from countzoo.inference.laplace import Laplace
+from countzoo.models import NBGLM
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
 
@@ -139,8 +142,8 @@ def test_sample_files_may_move_but_not_trade_names(pattern, as_list):
         files = [pattern.format(folder, sample) for sample in samples]
         inputs = {file: {"sha256": str(place)} for place, file in enumerate(files)}
         inputs[f"{folder}/config.toml"] = {"sha256": folder}
-        config = {"data": {"counts": files if as_list else folder}}
-        return identity_of({"config": config, "inputs": inputs, "versions": {}})
+        config = Config(Data(counts=files if as_list else folder), NBGLM(design="~ a"), Laplace())
+        return identity_of(config, inputs)
 
     assert identity("/here", "ab") == identity("/over/there", "ab") != identity("/here", "ba")
 

@@ -8,6 +8,7 @@ from typer.testing import CliRunner
 
 import countzoo as cz
 from countzoo.cli import app
+from countzoo.inference.fitting import fit_model
 
 CONFIGS = Path(__file__).resolve().parents[3] / "configs"
 
@@ -75,13 +76,13 @@ def test_a_fit_is_reused_only_if_its_options_and_inputs_are_the_same(study):
 
 
 def test_an_interrupted_study_resumes_and_a_failure_spares_the_rest(study, monkeypatch):
-    out, fit = study.parent / "out", cz.fit
+    out = study.parent / "out"
     study.write_text(study.read_text() + "[candidates.bad]\nmodel.min_total = 1e12\n")
 
     def interrupted(model, *arguments, **options):
         if model.dispersion:
             raise KeyboardInterrupt
-        return fit(model, *arguments, **options)
+        return fit_model(model, *arguments, **options)
 
     with monkeypatch.context() as patch:
         patch.setattr("countzoo.cli.study.commands.fit_model", interrupted)

@@ -24,7 +24,7 @@ from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.models.mash import declaration as mash_model
 from countzoo.models.mash.draws import _beta_draws
-from countzoo.models.mash.gaussian import Sites
+from countzoo.models.mash.normal_approximation import Sites
 from countzoo.models.mixed import declaration as mixed_model
 from countzoo.models.mixed.blocks import Factor
 from countzoo.models.mixed.likelihood import Layout

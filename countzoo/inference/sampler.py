@@ -11,6 +11,7 @@ from countzoo.inference.base import DeclarationBackend
 from countzoo.inference.density import kernel_inputs
 from countzoo.inference.laplace import starting_points
 from countzoo.inference.mixing import mixing
+from countzoo.numerics.noise import generators
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Posterior, Problem
 from countzoo.protocol.traits import traits_of
@@ -46,7 +47,7 @@ class Sampler(DeclarationBackend):
             problem, self.seed, num_samples=self.num_samples, monitored=traits.identified
         )
         units |= starting_points(problem)[0]
-        units["chains"] = self._scattered(units)
+        units["chains"] = self._scattered(units, problem.names)
         run = self._sample(units, shared, attempt=0)
         for attempt in range(1, self.max_reruns + 1):
             diagnostics = run["diagnostics"]
@@ -65,10 +66,10 @@ class Sampler(DeclarationBackend):
     def _block_width(self) -> int:
         return _CHAINS_PER_BLOCK // self.num_chains
 
-    def _scattered(self, units: Tree) -> np.ndarray:
+    def _scattered(self, units: Tree, names: np.ndarray) -> np.ndarray:
         """Chains start up to two sds from the mode, so that R-hat can tell whether they met."""
         shape = self.num_chains, units["position"].shape[1]
-        spread = np.array([np.random.default_rng(stream).uniform(-2, 2, shape) for stream in units["stream"]])
+        spread = np.array([random.uniform(-2, 2, shape) for random in generators(self.seed, names)])
         return units["position"][:, None] + (spread[:, :, None] * units["root"][:, None]).sum(axis=-1)
 
     @staticmethod

@@ -20,7 +20,7 @@ from jax import Array
 from numpyro.distributions import Categorical, Normal, Poisson, Unit
 
 from countzoo.errors import InputError
-from countzoo.models.mash.gaussian import Sites, condition_on
+from countzoo.models.mash.normal_approximation import Sites, condition_on
 from countzoo.numerics.linalg import diagonal, times
 from countzoo.numerics.special import log
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from countzoo.engine.chunks import map_units
 from countzoo.models.mash.declaration import effects_at
-from countzoo.models.mash.expectation import Pairs, expect
-from countzoo.models.mash.gaussian import Sites
+from countzoo.models.mash.e_step import Pairs, expect
+from countzoo.models.mash.normal_approximation import Sites
 from countzoo.models.mash.posterior import draw_effects, mixtures
 from countzoo.models.mash.variational_em import Fitted
 from countzoo.numerics.noise import stream_of, substream, uniform

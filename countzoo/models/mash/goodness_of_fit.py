@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from countzoo.models.mash.expectation import Genes, Pairs, expect
+from countzoo.models.mash.e_step import Genes, Pairs, expect
 from countzoo.models.mash.patterns import Prior
 from countzoo.models.mash.variational_em import Fitted
 from countzoo.numerics.noise import generators

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import logsumexp
 
-from countzoo.models.mash.expectation import Genes, Pairs, baseline_steps, expect
+from countzoo.models.mash.e_step import Genes, Pairs, baseline_steps, expect
 from countzoo.models.mash.pattern_selection import supported
 from countzoo.models.mash.patterns import Pattern, Prior
 from countzoo.protocol import Arrays

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from countzoo.models.mash.expectation import Pairs, batches, expect
+from countzoo.models.mash.e_step import Pairs, batches, expect
 from countzoo.models.mash.variational_em import Fitted
 from countzoo.numerics.noise import generators
 from countzoo.protocol import Arrays

@@ -9,14 +9,14 @@ from anndata import AnnData
 
 from countzoo.errors import InputError, unknown, warn
 from countzoo.models.mash.conditions import Layout, contrast_weights
-from countzoo.models.mash.expectation import Genes
+from countzoo.models.mash.e_step import Genes
 from countzoo.models.mash.goodness_of_fit import goodness_of_fit
 from countzoo.models.mash.inputs import read_inputs
 from countzoo.models.mash.options import Options
 from countzoo.models.mash.pattern_learning import learn_patterns, strong_genes, z_scores
 from countzoo.models.mash.patterns import Pattern, Prior, canonical_patterns, joined, read_patterns
-from countzoo.models.mash.start import automatic_grid, null_elbo, prefit, with_noise_alone
-from countzoo.models.mash.variational_em import Fitted, climb
+from countzoo.models.mash.prefit import automatic_grid, null_elbo, prefit, with_noise_alone
+from countzoo.models.mash.variational_em import Fitted, maximise_elbo
 from countzoo.protocol import Arrays
 
 _FEW_STRONG = 100
@@ -61,7 +61,7 @@ def fit_prior(options: Options, data: AnnData, *, sampled: bool) -> State:
             "The prior has no pattern but the null. Give covariances, or allow canonical_patterns."
         )
     prior = Prior.of(len(layout.conditions), patterns, options.grid or automatic_grid(genes))
-    fitted = climb(
+    fitted = maximise_elbo(
         genes,
         replace(prior, noise_variance=math.log(options.noise_fold_change) ** 2),
         loadings,

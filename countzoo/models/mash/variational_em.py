@@ -11,7 +11,7 @@ from scipy import sparse
 
 from countzoo.engine.chunks import put
 from countzoo.errors import InputError, listed
-from countzoo.models.mash.expectation import Genes, Pairs, baseline_steps, batches, expect
+from countzoo.models.mash.e_step import Genes, Pairs, baseline_steps, batches, expect
 from countzoo.models.mash.patterns import Prior
 from countzoo.numerics.mixtures import climb_weights
 from countzoo.numerics.trees import Tree
@@ -38,7 +38,7 @@ class Fitted:
     """Each gene's ELBO, and whether its approximations settled."""
 
 
-def climb(
+def maximise_elbo(
     genes: Genes,
     prior: Prior,
     loadings: np.ndarray,

@@ -8,7 +8,7 @@ import pytest
 
 import countzoo as cz
 from benchmarks.poisson_mash import equal_settings, score, simulated_truth, summed
-from countzoo.models.mash.expectation import Genes
+from countzoo.models.mash.e_step import Genes
 from countzoo.models.mash.goodness_of_fit import gene_elbos
 from countzoo.models.mash.patterns import Prior, read_patterns
 from countzoo.models.mash.posterior import linear_summary, mixtures

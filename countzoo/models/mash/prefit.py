@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from countzoo.models.mash.conditions import Layout
-from countzoo.models.mash.expectation import Genes
+from countzoo.models.mash.e_step import Genes
 from countzoo.models.mash.patterns import Prior
-from countzoo.models.mash.variational_em import Fitted, climb
+from countzoo.models.mash.variational_em import Fitted, maximise_elbo
 from countzoo.models.rnaseq.dispersion import Profile, average_log_cpm, estimate_dispersions
 from countzoo.models.rnaseq.glm import Genes as GLMGenes
 
@@ -36,7 +36,7 @@ def prefit(
         np.full(len(counts), _LEAST_PSI2),
     )
     null, no_effects = Prior.of(counts.shape[2], [], []), np.zeros((*counts.shape[1:], loadings.shape[1]))
-    return climb(genes, null, loadings, no_effects, fit_psi2=True, tolerance=1e-4, max_iterations=50)
+    return maximise_elbo(genes, null, loadings, no_effects, fit_psi2=True, tolerance=1e-4, max_iterations=50)
 
 
 def with_noise_alone(genes: Genes, layout: Layout, *, bounded: bool) -> Genes:
@@ -58,7 +58,7 @@ def null_elbo(genes: Genes, prefitted: Genes, *, fit_psi2: bool) -> np.ndarray:
         Prior.of(genes.counts.shape[2], [], []),
     )
     none = np.zeros((0, 0))
-    return climb(start, null, none, none, fit_psi2=fit_psi2, tolerance=1e-5, max_iterations=50).elbo
+    return maximise_elbo(start, null, none, none, fit_psi2=fit_psi2, tolerance=1e-5, max_iterations=50).elbo
 
 
 def automatic_grid(genes: Genes) -> np.ndarray:

@@ -9,8 +9,8 @@ from scipy import stats
 from countzoo.engine.chunks import map_units, take
 from countzoo.engine.runtime import double_precision
 from countzoo.models.mash.declaration import effects_at, gene
-from countzoo.models.mash.expectation import Genes, Pairs, expect
-from countzoo.models.mash.gaussian import SUMS, Sites, approximate
+from countzoo.models.mash.e_step import Genes, Pairs, expect
+from countzoo.models.mash.normal_approximation import SUMS, Sites, approximate
 from countzoo.models.mash.patterns import Pattern, Prior, from_covariance
 
 SUBGROUPS = np.array([[1.0, 1, 0, 0], [0, 0, 1, 1]])

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import gammaln
 
 from countzoo.engine.chunks import lazily_taken, map_units
-from countzoo.models.mash.gaussian import SUMS, approximate
+from countzoo.models.mash.normal_approximation import SUMS, approximate
 from countzoo.models.mash.patterns import Prior
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays

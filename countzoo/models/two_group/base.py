@@ -1,23 +1,23 @@
-"""What the two-group models share: their options, the first pass, and the results table."""
+"""What the two-group models share: the first pass, the results table, and the plots."""
 
 from abc import abstractmethod
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, PositiveFloat
 
-from countzoo.design.contrasts import ContrastSpec
 from countzoo.errors import InputError, warn
 from countzoo.models.methods import MEAN_NULL, library_sentence, margin_sentence
-from countzoo.models.rnaseq.options import MinTotal, SizeFactors
 from countzoo.models.two_group.groups import Groups, read_groups
-from countzoo.models.two_group.hypotheses import Alternative, Hypothesis
+from countzoo.models.two_group.hypotheses import Hypothesis
+from countzoo.models.two_group.options import TwoGroupOptions
 from countzoo.models.two_group.pilot import Pilot, first_pass
+from countzoo.models.two_group.plots import report_plots
 from countzoo.models.two_group.simulate import simulate
-from countzoo.protocol import Arrays, Model, Posterior, Simulation
+from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Simulation
 from countzoo.results.table import LOG2, results_table
 
 _FEW_GENES = 100
@@ -32,27 +32,9 @@ class TwoGroupState:
 State = TypeVar("State", bound=TwoGroupState)
 
 
-class TwoGroupModel(Model[State]):
+class TwoGroupModel(TwoGroupOptions, Model[State], Generic[State]):
     summary_options: ClassVar[tuple[str, ...]] = ("contrast", "alternative", "min_fold_change")
     uses_lengths: ClassVar[bool] = True
-
-    contrast: ContrastSpec = Field(examples=[["group", "treated", "control"]])
-    """[factor, tested, reference]. Samples at the factor's other levels are left out."""
-    alternative: Alternative = "two_sided"
-    """Look for changes either way ("two_sided"), or only for a "greater" or a "less" mean when tested."""
-    min_fold_change: Annotated[float, Field(ge=1)] = 1.0
-    """Test for a fold change larger than this, such as 1.5."""
-    size_factors: SizeFactors = "tmm"
-    min_total: MinTotal = 10
-    dispersion: PositiveFloat | None = Field(None, examples=[0.05])
-    """One known dispersion for all genes, instead of a prior: variance = mean + dispersion * mean^2."""
-    max_size_error: Annotated[float, Field(ge=0, le=1)] = 0.2
-    """If the unchanged genes differ between the groups, by a log ratio up to this, it is taken for an error
-    in the size factors and removed. 0 trusts the size factors."""
-    empirical_null: bool = True
-    """Widen the likelihoods if the unchanged genes scatter more than they should and are correlated."""
-    noise_fold_change: Annotated[float, Field(ge=1)] | None = Field(None, examples=[1.1])
-    """A fold change this small is not told from none. By default, a well-measured gene's standard error."""
 
     @abstractmethod
     def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays: ...
@@ -107,6 +89,18 @@ class TwoGroupModel(Model[State]):
             "dispersions": pd.DataFrame(per_gene, pd.Index(groups.names, name="feature")),
             "unchanged": pd.Series(unchanged, name="value").rename_axis("quantity").to_frame(),
         }
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        return report_plots(results, self.estimates(state, posterior, results))
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        posterior = {"log2_fc": draws["change"] / LOG2, "level": draws["level"]}
+        return Labelled(
+            posterior | ({"dispersion": 1 / draws["alpha"]} if state.pilot.alpha else {}),
+            observed={"counts": state.groups.genes.counts[rows].astype(np.int64)},
+            dims={"counts": ["sample"]},
+            coords={"sample": state.groups.samples},
+        )
 
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:

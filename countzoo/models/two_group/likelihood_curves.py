@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from countzoo.engine.chunks import map_units, take
-from countzoo.models.two_group.gamma import log_gamma_density
 from countzoo.models.two_group.marginal_likelihood import (
     GammaVariable,
     Nodes,
@@ -18,6 +17,7 @@ from countzoo.models.two_group.marginal_likelihood import (
     place_nodes,
 )
 from countzoo.models.two_group.pilot import Pilot
+from countzoo.numerics.gamma import log_gamma_density
 from countzoo.numerics.noise import pick, substream, uniform
 from countzoo.numerics.special import arcsinh, sinh
 from countzoo.numerics.trees import Tree

@@ -17,8 +17,8 @@ import numpy as np
 from jax import Array
 
 from countzoo.engine.chunks import any_in_block
-from countzoo.models.two_group.gamma import log_gamma_density
 from countzoo.models.two_group.pilot import Pilot
+from countzoo.numerics.gamma import log_gamma_density
 from countzoo.numerics.linalg import times
 from countzoo.numerics.special import log, log1p, stirling_error
 from countzoo.numerics.trees import Tree

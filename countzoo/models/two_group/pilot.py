@@ -1,6 +1,7 @@
 """A first, normal approximation to each gene, from which the priors start and the integrals are placed."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import chdtri
@@ -8,7 +9,7 @@ from scipy.special import chdtri
 from countzoo.errors import InputError, warn
 from countzoo.models.rnaseq.dispersion import Profile, average_log_cpm
 from countzoo.models.rnaseq.glm import Genes, fit_glm
-from countzoo.models.two_group.dispersions import AlphaPrior, fit_alpha_prior
+from countzoo.models.two_group.dispersion_prior import AlphaPrior, fit_alpha_prior
 from countzoo.models.two_group.empirical_null import Spike, gene_correlation
 from countzoo.numerics.negative_binomial import POISSON
 
@@ -38,6 +39,16 @@ class Pilot:
     @property
     def widened_error(self) -> np.ndarray:
         return self.error * np.sqrt(self.inflation)
+
+    def units(self) -> dict[str, Any]:
+        """Each gene's data, as the declarations take them."""
+        genes = self.genes.units()
+        return {
+            "counts": genes["counts"],
+            "log_size": genes["log_size"],
+            "estimate": self.estimate,
+            "alpha": (self.alpha.shape, self.alpha.rate) if self.alpha else 1 / self.dispersion,
+        }
 
     def resolution(self, fold_change: float | None) -> float:
         """The log fold change that cannot be told from none: by default, a well-measured gene's error."""

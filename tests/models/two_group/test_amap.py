@@ -9,7 +9,7 @@ from benchmarks.known_effects import score
 from benchmarks.suite.job import Folders
 from benchmarks.suite.jobs.amap import JOB
 from benchmarks.two_groups import reference_simulation
-from countzoo.models.two_group.amap.effects import GRID, Evidence, Limits, fit_effects
+from countzoo.models.two_group.amap.effect_prior import GRID, Evidence, Limits, fit_effects
 from countzoo.models.two_group.empirical_null import Spike
 from tests.models.two_group.brute_force import CONTRAST, experiment, log_gamma, log_marginal
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 
 from countzoo.engine.chunks import map_units
-from countzoo.models.two_group.amap.effects import GRID, Effects
+from countzoo.models.two_group.amap.effect_prior import GRID, Effects
 from countzoo.models.two_group.hypotheses import Changes, Hypothesis
 from countzoo.models.two_group.likelihood_curves import Curves
 from countzoo.numerics.noise import normal, substream, uniform

@@ -1,14 +1,12 @@
 """The stages of `amap`, in order."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, PositiveFloat, PositiveInt
 from scipy.special import ndtr, softmax
 
 from countzoo.engine.chunks import take
@@ -20,16 +18,16 @@ from countzoo.models.two_group import plots
 from countzoo.models.two_group.amap import integrals
 from countzoo.models.two_group.amap.declaration import change_line, gene
 from countzoo.models.two_group.amap.draws import draw_effect_classes, summarise
-from countzoo.models.two_group.amap.effects import Effects, Evidence, Limits, fit_effects
-from countzoo.models.two_group.amap.levels import fit_level_classes
+from countzoo.models.two_group.amap.effect_prior import Effects, Evidence, Limits, fit_effects
+from countzoo.models.two_group.amap.level_prior import fit_level_classes
+from countzoo.models.two_group.amap.options import Options
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
 from countzoo.models.two_group.hypotheses import Hypothesis
-from countzoo.models.two_group.labels import gene_units, label_genes
 from countzoo.models.two_group.likelihood_curves import Curves, LevelPrior, draw_nuisance, tabulate
 from countzoo.models.two_group.marginal_likelihood import GammaVariable
 from countzoo.models.two_group.predictive import with_drift
 from countzoo.numerics.noise import stream_of
-from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem
+from countzoo.protocol import Arrays, Features, Labelled, Methods, Posterior, Problem
 from countzoo.results.table import LOG2
 
 _LEAST_SD = 0.1
@@ -45,24 +43,13 @@ class State(TwoGroupState):
     effects: Effects
 
 
-class AMAP(TwoGroupModel[State]):
+class AMAP(Options, TwoGroupModel[State]):
     """The test between two groups with the most power on average, under a prior learnt from all genes."""
 
     name: ClassVar[str] = "amap"
     backends: ClassVar[tuple[str, ...]] = ("em", "svi", "nuts", "pyro")
     filter_option: ClassVar[str] = "min_total"
     state_type: ClassVar[type] = State
-
-    likelihood: Literal["negative_binomial", "poisson"] = "negative_binomial"
-    """The counts' distribution. Use "poisson" only for technical replicates."""
-    components: int | None = Field(None, ge=1, le=20, examples=[3])
-    """Normals fitted to the changed genes' log fold changes. By default, as many as BIC prefers, up to 6."""
-    abundance_classes: int | None = Field(None, ge=1, le=10, examples=[3])
-    """Gammas fitted to the genes' levels. By default, as many as BIC prefers, up to 4."""
-    tolerance: PositiveFloat = 5e-3
-    """The prior's EM has converged when an iteration raises the log-likelihood by less than this."""
-    max_iterations: PositiveInt = 2000
-    """Iterations after which the prior's EM is given up as not converged."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         groups, pilot = self._first_pass(data, known_dispersion(self.likelihood, self.dispersion))
@@ -86,7 +73,7 @@ class AMAP(TwoGroupModel[State]):
 
     def problem(self, state: State) -> Problem:
         pilot, effects = state.pilot, state.effects
-        units = gene_units(pilot) | {"error": pilot.widened_error}
+        units = pilot.units() | {"error": pilot.widened_error}
         shared = {
             "side": state.groups.side,
             "inflation": np.float64(pilot.inflation),
@@ -108,7 +95,7 @@ class AMAP(TwoGroupModel[State]):
         return with_drift(genes, state.pilot, partial(_changes, state))
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
-        return label_genes(state, draws | {"change": _changes(state, draws, rows)}, rows)
+        return super().label(state, draws | {"change": _changes(state, draws, rows)}, rows)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         effects = state.effects
@@ -144,9 +131,6 @@ class AMAP(TwoGroupModel[State]):
             "from a mixture of normals and a point at zero, learnt from all genes by EM."
         )
         return Methods([model, *self._shared_sentences()], (TWO_GROUPS, AMAP_TEST))
-
-    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
-        return plots.report_plots(results, self.estimates(state, posterior, results))
 
     def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
         if posterior.draws:

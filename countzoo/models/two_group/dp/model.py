@@ -1,6 +1,5 @@
 """The stages of `dp_fold_change`, in order."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
@@ -14,15 +13,14 @@ from countzoo.models.methods import TWO_GROUPS
 from countzoo.models.two_group import plots
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
 from countzoo.models.two_group.dp import declaration, predictive, summary
-from countzoo.models.two_group.dp.hyperparameters import HyperparameterOptions, Hyperparameters
+from countzoo.models.two_group.dp.options import Hyperparameters, Options
 from countzoo.models.two_group.dp.updates import Restaurant
 from countzoo.models.two_group.hypotheses import Hypothesis
-from countzoo.models.two_group.labels import gene_units, label_genes
 from countzoo.models.two_group.likelihood_curves import Curves, LevelPrior, draw_nuisance, tabulate
 from countzoo.models.two_group.marginal_likelihood import GammaVariable
 from countzoo.models.two_group.predictive import with_drift
 from countzoo.numerics.noise import stream_of
-from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem
+from countzoo.protocol import Arrays, Features, Methods, Posterior, Problem
 from countzoo.results.table import LOG2
 
 BETA = GammaVariable(level=-1.0, change=0.5, alpha=1.0)
@@ -38,7 +36,7 @@ class State(TwoGroupState):
     curves: Curves
 
 
-class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
+class DPFoldChange(Options, TwoGroupModel[State]):
     """A test between two groups whose prior on fold changes, a Dirichlet process, can take any shape."""
 
     name: ClassVar[str] = "dp_fold_change"
@@ -110,15 +108,12 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
 
         label_free = (*declaration.IDENTIFIED, "clusters", "concentration")
         genes = Features(
-            Problem(predictive.gene, names, gene_units(pilot), shared),
+            Problem(predictive.gene, names, pilot.units(), shared),
             draws,
             posterior.converged.repeat(len(names)),
             shared={name: posterior.draws[name] for name in label_free if name in posterior.draws},
         )
         return with_drift(genes, pilot, lambda drawn, rows: drawn["change"])
-
-    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
-        return label_genes(state, draws, rows)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         weights, changes = _tables(posterior.draws)
@@ -158,9 +153,6 @@ class DPFoldChange(HyperparameterOptions, TwoGroupModel[State]):
         )
         unseen = "" if self.noise_fold_change == 1 else f"Changes of at most {noise} counted as none."
         return Methods([model, unseen, *self._shared_sentences()], (TWO_GROUPS,))
-
-    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
-        return plots.report_plots(results, self.estimates(state, posterior, results))
 
     def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
         noise = state.pilot.resolution(self.noise_fold_change)

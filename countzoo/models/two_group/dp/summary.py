@@ -10,7 +10,7 @@ from jax import Array
 from scipy import sparse
 
 from countzoo.engine.chunks import map_units
-from countzoo.models.two_group.dp.moves import likelihoods_from
+from countzoo.models.two_group.dp.metropolis import likelihoods_from
 from countzoo.models.two_group.hypotheses import Changes, Hypothesis
 from countzoo.models.two_group.likelihood_curves import Curves
 from countzoo.numerics.noise import pick, substream, uniform

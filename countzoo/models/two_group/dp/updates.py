@@ -5,7 +5,7 @@ Table 0 is the point at no change. A sweep takes the declaration's sites to new 
 1. seat the genes by the weights, and forget those;
 2. reseat each gene in turn given the others (Neal 2000, algorithm 8, the empty tables being the candidates);
 3. update M given the seating;
-4. move weights and fold changes with nearly all seats summed out (`moves`), which shifts thousands at once;
+4. move weights and fold changes with nearly all seats summed out (`metropolis`), thousands at once;
 5. break the rest of the stick over the empty tables, with new fold changes from the base measure.
 """
 
@@ -19,9 +19,9 @@ from jax.flatten_util import ravel_pytree
 from jax.scipy.special import gammaln
 
 from countzoo.models.two_group.dp.declaration import log_likelihoods, stick_weights
-from countzoo.models.two_group.dp.moves import Mover, likelihoods_from
-from countzoo.models.two_group.gamma import log_gamma_density
+from countzoo.models.two_group.dp.metropolis import Mover, likelihoods_from
 from countzoo.models.two_group.likelihood_curves import Curves
+from countzoo.numerics.gamma import log_gamma_density
 from countzoo.numerics.noise import as_key, normal, substream, uniform
 from countzoo.numerics.special import log
 from countzoo.numerics.trees import Tree

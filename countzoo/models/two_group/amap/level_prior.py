@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import digamma
 
-from countzoo.models.two_group.gamma import log_gamma_density
+from countzoo.numerics.gamma import log_gamma_density
 from countzoo.numerics.subsample import evenly_by_rank
 
 _MOST_CLASSES = 4
@@ -31,7 +31,7 @@ def fit_level_classes(log_level: np.ndarray, count: int | None) -> LevelClasses:
     """
     sample = log_level[evenly_by_rank(log_level, _MOST_GENES)]
     sizes = [count] if count else range(1, min(_MOST_CLASSES, len(sample)) + 1)
-    fits = [_climb(sample, size) for size in sizes]
+    fits = [_em(sample, size) for size in sizes]
     best, _ = max(fits, key=lambda fit: fit[1] - 1.5 * len(fit[0].weights) * np.log(len(sample)))
     share, shape = 1 / (len(log_level) + 1), _SHAPES[-1]
     return LevelClasses(
@@ -41,7 +41,7 @@ def fit_level_classes(log_level: np.ndarray, count: int | None) -> LevelClasses:
     )
 
 
-def _climb(ranked: np.ndarray, size: int) -> tuple[LevelClasses, float]:
+def _em(ranked: np.ndarray, size: int) -> tuple[LevelClasses, float]:
     members = np.eye(size)[np.arange(len(ranked)) * size // len(ranked)] + 1e-9
     level, evidence = np.exp(ranked), -np.inf
     for _ in range(200):

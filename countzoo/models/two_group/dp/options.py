@@ -1,4 +1,4 @@
-"""The Dirichlet-process model's hyperparameters: the user's, or values that suit the data."""
+"""The options that only `dp_fold_change` has: its hyperparameters, which by default suit the data."""
 
 import math
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ class Hyperparameters:
     max_clusters: int
 
 
-class HyperparameterOptions(Settings):
+class Options(Settings):
     concentration: PositiveFloat | None = Field(None, examples=[1.0])
     """A fixed concentration M of the Dirichlet process; more gives more clusters. By default it is learnt."""
     concentration_prior: tuple[PositiveFloat, PositiveFloat] = (2.0, 1.0)

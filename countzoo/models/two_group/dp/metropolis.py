@@ -18,8 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from countzoo.models.two_group.dp.declaration import log_likelihoods
-from countzoo.models.two_group.gamma import log_gamma_density
 from countzoo.models.two_group.likelihood_curves import Curves
+from countzoo.numerics.gamma import log_gamma_density
 from countzoo.numerics.noise import normal, pick, substream, uniform
 from countzoo.numerics.special import log
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 from scipy.special import digamma
 
 from countzoo.models.rnaseq.dispersion import Profile
-from countzoo.models.two_group.gamma import log_gamma_density
+from countzoo.numerics.gamma import log_gamma_density
 from countzoo.numerics.spline import spline_values
 from countzoo.numerics.subsample import evenly_by_rank
 

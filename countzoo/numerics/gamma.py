@@ -1,4 +1,4 @@
-"""The Gamma density on the log scale, where every prior of these models is integrated."""
+"""The Gamma density on the log scale."""
 
 from typing import Any
 

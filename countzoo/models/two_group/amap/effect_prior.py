@@ -57,25 +57,25 @@ def fit_effects(
     # A normal has a mean, an sd, and a weight in each abundance class but the nearly empty wide one.
     price = (1 + evidence.classes.shape[1]) * np.log(len(estimates)) / 2
 
-    def climbed(size: int, goal: float = -np.inf) -> Effects:
+    def fitted(size: int, goal: float = -np.inf) -> Effects:
         means = np.quantile(clear, (np.arange(size) + 0.5) / size)
         sds = np.full(size, max(clear.std() / size, limits.least_sd))
-        return _climb(evidence, np.r_[0, 0, means], np.r_[0, widest, sds], limits, goal)
+        return _em(evidence, np.r_[0, 0, means], np.r_[0, widest, sds], limits, goal)
 
     if count:
-        return climbed(count)
-    best = climbed(1)
+        return fitted(count)
+    best = fitted(1)
     for size in range(2, _MOST_NORMALS + 1):
         extra = size + 2 - len(best.means)
         goal = best.trace[-1] + extra * price
-        if climbed(size, goal).trace[-1] > goal:
-            best = climbed(size)
+        if fitted(size, goal).trace[-1] > goal:
+            best = fitted(size)
         elif extra == 2:  # Effects come in pairs of opposite sign, so one more normal may gain nothing.
             break
     return best
 
 
-def _climb(evidence: Evidence, means: np.ndarray, sds: np.ndarray, limits: Limits, goal: float) -> Effects:
+def _em(evidence: Evidence, means: np.ndarray, sds: np.ndarray, limits: Limits, goal: float) -> Effects:
     """It also stops when it rises too slowly to reach the log-likelihood `goal`."""
     pseudo_genes = _FLOOR + _NULL_BIAS * (np.arange(len(means)) == 0) / evidence.classes.shape[1]
     weights = np.outer(evidence.classes.mean(axis=0), pseudo_genes + 10 / len(means))

@@ -26,6 +26,15 @@ def half_deviance(count: ArrayLike, log_mean: ArrayLike, dispersion: ArrayLike) 
     return _half_deviance(jax.lax.stop_gradient(1.0 * jnp.asarray(count)), log_mean, 1 / dispersion)
 
 
+def log_mean_derivatives(
+    count: jax.Array, mean: jax.Array, dispersion: ArrayLike
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Of `half_deviance`: the first, the second, and the second's expectation."""
+    damped = 1 / (1 + dispersion * mean)
+    expected = mean * damped
+    return (mean - count) * damped, expected * (1 + dispersion * count) * damped, expected
+
+
 def saturated_log_prob(count: ArrayLike, dispersion: ArrayLike) -> jax.Array:
     """log p(y | mean y): all of the density that does not depend on the mean."""
     count, size = jnp.asarray(count), 1 / jnp.asarray(dispersion)

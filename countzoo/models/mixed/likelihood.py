@@ -12,8 +12,8 @@ from jax.scipy.linalg import block_diag
 
 from countzoo.models.mixed.blocks import Curvature, Factor, Loadings
 from countzoo.numerics.linalg import diagonal, times
-from countzoo.numerics.negative_binomial import half_deviance
-from countzoo.numerics.special import log, log1p
+from countzoo.numerics.negative_binomial import half_deviance, log_mean_derivatives
+from countzoo.numerics.special import log
 
 LEAST_DISPERSION = 1e-8
 
@@ -111,24 +111,17 @@ class Gene(NamedTuple):
         """Each count's negative log-likelihood, less the part that does not depend on its mean."""
         return half_deviance(self.counts, self.log_mean(at, predictor), at.dispersion)
 
-    def misfit_at_one_dispersion(self, at: Parameters, predictor: jax.Array) -> jax.Array:
-        """`misfit` up to a term in the dispersion, at half the cost."""
-        inflation = log1p(at.dispersion * self.mean(at, predictor))
-        return (self.counts + 1 / at.dispersion) * inflation - self.counts * self.log_mean(at, predictor)
-
     def misfit_change(self, at: Parameters, before: jax.Array, after: jax.Array) -> jax.Array:
         """Between two close means, by the midpoint rule: exact to second order, without a logarithm."""
         middle = (before + after) / 2
-        return (after - before) * (middle - self.counts) / (middle + at.dispersion * middle**2)
+        return (after - before) / middle * log_mean_derivatives(self.counts, middle, at.dispersion)[0]
 
     def slopes(self, at: Parameters, predictor: jax.Array) -> Slopes:
         mean = self.mean(at, predictor)
-        signal_share = 1 if self.background_size is None else jnp.exp(self.log_size + predictor) / mean
-        damped = 1 / (1 + at.dispersion * mean)
-        first = signal_share * (mean - self.counts) * damped
-        expected = signal_share**2 * mean * damped
-        weight = expected * (1 + at.dispersion * self.counts) * damped
-        return Slopes(first, weight + (1 - signal_share) * first, weight, expected)
+        first, second, expected = log_mean_derivatives(self.counts, mean, at.dispersion)
+        share = 1 if self.background_size is None else jnp.exp(self.log_size + predictor) / mean
+        weight = share**2 * second
+        return Slopes(share * first, weight + share * (1 - share) * first, weight, share**2 * expected)
 
     def approximate_effects(self, at: Parameters) -> tuple[jax.Array, Curvature]:
         """The mean and precision of v given the counts, if the log-likelihood were quadratic."""

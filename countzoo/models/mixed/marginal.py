@@ -32,7 +32,7 @@ def conditional_mode(gene: Gene, at: Parameters) -> jax.Array:
     def improve(search: _Search) -> _Search:
         effects = search.effects + search.step
         predictor = fixed + loadings.predict(effects)
-        value = gene.misfit_at_one_dispersion(at, predictor).sum() + times(effects, effects) / 2
+        value = gene.misfit(at, predictor).sum() + times(effects, effects) / 2
         slopes = gene.slopes(at, predictor)
         gradient = loadings.collect(slopes.first) + effects
         step = -Curvature(loadings, slopes.second).solve(gradient)

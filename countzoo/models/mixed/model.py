@@ -1,22 +1,22 @@
-"""The options and stages that `nb_mixed` and `threshold_mixed` share."""
+"""The stages that `nb_mixed` and `threshold_mixed` share."""
 
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import ClassVar, Literal, TypeVar
+from typing import ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, PositiveFloat
 
-from countzoo.design.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.design.contrasts import named_factors, resolve_contrasts
 from countzoo.design.design import Design
 from countzoo.design.random_terms import RandomDesign, build_mixed_design
-from countzoo.errors import InputError, warn
+from countzoo.errors import warn
 from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS
 from countzoo.models.mixed import components, plots, zero_groups
-from countzoo.models.mixed.declaration import INTEGRATED, InverseWishart, Priors, mixed_gene
+from countzoo.models.mixed.declaration import INTEGRATED, Priors, mixed_gene
+from countzoo.models.mixed.options import Options
 from countzoo.models.mixed.pilot import pilot_fit
 from countzoo.models.mixed.satterthwaite import SmallSampleTests
 from countzoo.models.mixed.state import State, Study
@@ -32,7 +32,7 @@ MixedState = TypeVar("MixedState", bound=State)
 _WEAK_SD = 20.0
 
 
-class MixedModel(Model[MixedState]):
+class MixedModel(Options, Model[MixedState], Generic[MixedState]):
     """A subclass's `prepare` finds the counts and their sizes, between `_designs` and `_piloted`."""
 
     backends: ClassVar[tuple[str, ...]] = ("laplace", "mcem", "svi", "nuts", "pyro")
@@ -41,24 +41,6 @@ class MixedModel(Model[MixedState]):
     """The same model without random terms."""
     abundance: ClassVar[str]
     """The result column that says how much a gene is expressed."""
-
-    design: str = Field(examples=["~ condition + (1 | donor)"])
-    """A formula in the sample sheet's columns, with random terms as in lme4: (1 | g), (1 + x | g), (x || g),
-    (1 | a/b)."""
-    contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
-    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
-    coefficient's name, weights, or a list of these. By default, the design's last fixed term."""
-    reml: bool = True
-    """Under laplace and mcem: allow for the coefficients being estimated, as REML does. Plain maximum
-    likelihood (false) underestimates the variance between few groups."""
-    test: Literal["satterthwaite", "wald"] = "satterthwaite"
-    """Under laplace and mcem: t and F tests with "satterthwaite" degrees of freedom, or the large-sample
-    "wald" test, which is too liberal with few groups."""
-    wishart_df: PositiveFloat | None = Field(None, examples=[5.0])
-    """Give each random term's covariance an inverse-Wishart prior with these degrees of freedom."""
-    wishart_scale: PositiveFloat = 1.0
-    """With `wishart_df`: the inverse-Wishart prior's scale matrix is this times the identity, for effects in
-    log2."""
 
     def problem(self, state: MixedState) -> Problem:
         study, bayesian = state.study, state.bayesian
@@ -187,21 +169,3 @@ class MixedModel(Model[MixedState]):
     @staticmethod
     def _piloted(study: Study, *, bayesian: bool) -> State:
         return State(study, *pilot_fit(study.layout(), study.units()), bayesian)
-
-    def _wishart(self, random: RandomDesign, bayesian: bool) -> InverseWishart | None:
-        if self.wishart_df is None:
-            if self.wishart_scale != 1:
-                raise InputError("wishart_scale has no effect without wishart_df. Give both, or neither.")
-            return None
-        same_term = np.equal.outer(random.terms, random.terms)
-        size = same_term.sum(axis=1)
-        if self.wishart_df <= size.max() - 1:
-            raise InputError(
-                f"wishart_df must exceed {size.max() - 1} for a term with {size.max()} correlated effects."
-            )
-        # Draws need the Jacobian from the covariance to its factor. A mode is the covariance's own.
-        jacobian = np.triu(same_term).sum(axis=1) if bayesian else 0
-        to_internal = LOG2 * np.linalg.inv(random.basis)
-        return InverseWishart(
-            self.wishart_df + size + 1.0 - jacobian, self.wishart_scale * to_internal @ to_internal.T
-        )

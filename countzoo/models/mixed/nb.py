@@ -10,15 +10,16 @@ from countzoo.data.counts import dense_counts
 from countzoo.design.offsets import gene_offsets
 from countzoo.models.methods import GEODIFF, library_sentence
 from countzoo.models.mixed.model import MixedModel
+from countzoo.models.mixed.options import NBOptions
 from countzoo.models.mixed.simulate import simulate
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
 from countzoo.models.rnaseq.dispersion import average_log_cpm
-from countzoo.models.rnaseq.options import MinTotal, SizeFactors, enough_reads
+from countzoo.models.rnaseq.options import enough_reads
 from countzoo.protocol import Methods, Posterior, Simulation
 
 
-class NBMixed(MixedModel[State]):
+class NBMixed(NBOptions, MixedModel[State]):
     """Differential expression in RNA-seq with repeated measures: a negative binomial mixed model per gene."""
 
     name: ClassVar[str] = "nb_mixed"
@@ -27,9 +28,6 @@ class NBMixed(MixedModel[State]):
     fixed_model: ClassVar[str] = "nb_glm"
     abundance: ClassVar[str] = "log2_cpm"
     uses_lengths: ClassVar[bool] = True
-
-    size_factors: SizeFactors = "tmm"
-    min_total: MinTotal = 10
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         counts = dense_counts(data)

@@ -7,11 +7,9 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field
 
 from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.random_terms import RandomDesign
-from countzoo.errors import InputError
 from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import (
     WIDE_SHARE,
@@ -22,10 +20,11 @@ from countzoo.models.geomx.de.prior import (
 )
 from countzoo.models.geomx.simulate import simulate
 from countzoo.models.geomx.threshold.plots import signal_plots
-from countzoo.models.geomx.threshold.signal_stage import ABOVE_BACKGROUND, Signal, TwoStepModel
+from countzoo.models.geomx.threshold.signal_stage import ABOVE_BACKGROUND, Signal
 from countzoo.models.methods import GEODIFF
 from countzoo.models.mixed.declaration import BackgroundPriors, Priors
 from countzoo.models.mixed.model import MixedModel
+from countzoo.models.mixed.options import ThresholdOptions
 from countzoo.models.mixed.shrinkage import higher_peaks, normal_peaks, unshrunk_fit
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
@@ -42,7 +41,7 @@ class ThresholdState(State):
     unshrunk: Unshrunk | None
 
 
-class ThresholdMixed(MixedModel[ThresholdState], TwoStepModel[ThresholdState]):
+class ThresholdMixed(MixedModel[ThresholdState], ThresholdOptions[ThresholdState]):
     """GeoMx: differential expression of the signal above the background, with random effects."""
 
     name: ClassVar[str] = "threshold_mixed"
@@ -50,13 +49,6 @@ class ThresholdMixed(MixedModel[ThresholdState], TwoStepModel[ThresholdState]):
     state_type: ClassVar[type] = ThresholdState
     fixed_model: ClassVar[str] = "threshold_de"
     abundance: ClassVar[str] = "log2_expression"
-
-    two_step_prior: bool = False
-    """Whether to shrink the contrasts with the prior that threshold_de learns from well-expressed genes.
-    Otherwise there is only a weak prior on the mean expression."""
-    heavy_tails: bool | None = Field(None, examples=[False])
-    """With `two_step_prior` or `precision`: whether the prior leaves room for effects far beyond those of
-    well-expressed genes, or is normal. By default it does, unless `precision` is given."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> ThresholdState:
         self._check_prior_options()
@@ -134,26 +126,6 @@ class ThresholdMixed(MixedModel[ThresholdState], TwoStepModel[ThresholdState]):
         background = BackgroundPriors(np.float64(self.background_sd), np.float64(self.mean_sd * LOG2))
         share = np.float64(WIDE_SHARE) if self._heavy and bayesian else None
         return super()._priors(random, bayesian=bayesian)._replace(background=background, wide_share=share)
-
-    @property
-    def _shrinks(self) -> bool:
-        return self.two_step_prior or self.precision is not None
-
-    @property
-    def _heavy(self) -> bool:
-        learnt = self.two_step_prior and self.precision is None
-        return learnt if self.heavy_tails is None else self.heavy_tails
-
-    def _check_prior_options(self) -> None:
-        self.warn_if_replaced("two_step_prior", "prior_strength")
-        for option, is_set in [
-            ("prior_strength", self.prior_strength != 1),
-            ("heavy_tails", self.heavy_tails),
-        ]:
-            if is_set and not self._shrinks:
-                raise InputError(
-                    f"{option} has no effect unless two_step_prior is true. Set that, or remove it."
-                )
 
     def _shrunk(self, study: Study, signal: Signal) -> tuple[Study, Unshrunk]:
         """The study with each target's own width of prior, and the fits without that prior."""

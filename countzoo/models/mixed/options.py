@@ -1,0 +1,88 @@
+"""The options of `nb_mixed` and `threshold_mixed`, and whether they go together."""
+
+from typing import Generic, Literal
+
+import numpy as np
+from pydantic import Field, PositiveFloat
+
+from countzoo.design.contrasts import ContrastSpec
+from countzoo.design.random_terms import RandomDesign
+from countzoo.errors import InputError
+from countzoo.models.geomx.threshold.signal_stage import TwoStepModel
+from countzoo.models.mixed.declaration import InverseWishart
+from countzoo.models.rnaseq.options import MinTotal, SizeFactors
+from countzoo.protocol import State
+from countzoo.results.table import LOG2
+from countzoo.settings import Settings
+
+
+class Options(Settings):
+    design: str = Field(examples=["~ condition + (1 | donor)"])
+    """A formula in the sample sheet's columns, with random terms as in lme4: (1 | g), (1 + x | g), (x || g),
+    (1 | a/b)."""
+    contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
+    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
+    coefficient's name, weights, or a list of these. By default, the design's last fixed term."""
+    reml: bool = True
+    """Under laplace and mcem: allow for the coefficients being estimated, as REML does. Plain maximum
+    likelihood (false) underestimates the variance between few groups."""
+    test: Literal["satterthwaite", "wald"] = "satterthwaite"
+    """Under laplace and mcem: t and F tests with "satterthwaite" degrees of freedom, or the large-sample
+    "wald" test, which is too liberal with few groups."""
+    wishart_df: PositiveFloat | None = Field(None, examples=[5.0])
+    """Give each random term's covariance an inverse-Wishart prior with these degrees of freedom."""
+    wishart_scale: PositiveFloat = 1.0
+    """With `wishart_df`: the inverse-Wishart prior's scale matrix is this times the identity, for effects in
+    log2."""
+
+    def _wishart(self, random: RandomDesign, bayesian: bool) -> InverseWishart | None:
+        if self.wishart_df is None:
+            if self.wishart_scale != 1:
+                raise InputError("wishart_scale has no effect without wishart_df. Give both, or neither.")
+            return None
+        same_term = np.equal.outer(random.terms, random.terms)
+        size = same_term.sum(axis=1)
+        if self.wishart_df <= size.max() - 1:
+            raise InputError(
+                f"wishart_df must exceed {size.max() - 1} for a term with {size.max()} correlated effects."
+            )
+        # Draws need the Jacobian from the covariance to its factor. A mode is the covariance's own.
+        jacobian = np.triu(same_term).sum(axis=1) if bayesian else 0
+        to_internal = LOG2 * np.linalg.inv(random.basis)
+        return InverseWishart(
+            self.wishart_df + size + 1.0 - jacobian, self.wishart_scale * to_internal @ to_internal.T
+        )
+
+
+class NBOptions(Options):
+    size_factors: SizeFactors = "tmm"
+    min_total: MinTotal = 10
+
+
+class ThresholdOptions(Options, TwoStepModel[State], Generic[State]):
+    two_step_prior: bool = False
+    """Whether to shrink the contrasts with the prior that threshold_de learns from well-expressed genes.
+    Otherwise there is only a weak prior on the mean expression."""
+    heavy_tails: bool | None = Field(None, examples=[False])
+    """With `two_step_prior` or `precision`: whether the prior leaves room for effects far beyond those of
+    well-expressed genes, or is normal. By default it does, unless `precision` is given."""
+
+    @property
+    def _shrinks(self) -> bool:
+        return self.two_step_prior or self.precision is not None
+
+    @property
+    def _heavy(self) -> bool:
+        learnt = self.two_step_prior and self.precision is None
+        return learnt if self.heavy_tails is None else self.heavy_tails
+
+    def _check_prior_options(self) -> None:
+        self.warn_if_replaced("two_step_prior", "prior_strength")
+        for option, is_set in [
+            ("prior_strength", self.prior_strength != 1),
+            ("heavy_tails", self.heavy_tails),
+        ]:
+            if is_set and not self._shrinks:
+                raise InputError(
+                    f"{option} has no effect unless two_step_prior is true. Set that, or remove it."
+                )

@@ -1,4 +1,6 @@
 import gzip
+import shutil
+import time
 from pathlib import Path
 
 import pytest
@@ -45,6 +47,28 @@ def float64():
 
     with double_precision():
         yield
+
+
+@pytest.fixture
+def edit_source(tmp_path_factory, monkeypatch):
+    """Call it, and the source's checksum is that of a copy of the package with one declaration changed."""
+    from countzoo.engine import source
+
+    def edit():
+        copy = tmp_path_factory.mktemp("edited") / "countzoo"
+        shutil.copytree(source._ROOT, copy, ignore=shutil.ignore_patterns("__pycache__"))
+        with monkeypatch.context() as patch:
+            patch.setattr(source, "_ROOT", copy)
+            patch.setattr(source, "_files", source._files.__wrapped__)
+            patch.setattr(source, "_IMPORTED_AT", time.time() + 600)
+            unedited = source.checksum.__wrapped__()
+            with (copy / "models/nb_glm/declaration.py").open("a") as declaration:
+                declaration.write("gene = numpyro.handlers.scale(gene, 4)\n")
+            edited = source.checksum.__wrapped__()
+        assert unedited == source.checksum()
+        monkeypatch.setattr(source, "checksum", lambda: edited)
+
+    return edit
 
 
 def pytest_collection_modifyitems(items):

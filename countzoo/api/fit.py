@@ -186,7 +186,8 @@ class Fit:
     def _repr_html_(self) -> str:
         from countzoo.report.fit_page import notebook_html
 
-        return notebook_html(self._data)
+        with self._data.computing():
+            return notebook_html(self._data)
 
     def __repr__(self) -> str:
         statuses = ", ".join(

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 from anndata import AnnData
 
 from countzoo.api.fit import Fit
+from countzoo.engine.runtime import usual_float_errors
 from countzoo.errors import InputError, located
 from countzoo.inference import BACKENDS
 from countzoo.inference.fitting import choose_backend, fit_model
@@ -68,9 +69,9 @@ def compare(
 
     if not (isinstance(fits, Mapping) and fits and all(isinstance(fit, Fit) for fit in fits.values())):
         raise InputError('compare takes fits by name. Write cz.compare({"a": fit, "b": other}).')
-    return Comparison(
-        **vars(compare_fits({str(name): fit._data for name, fit in fits.items()}, features, loo))
-    )
+    with usual_float_errors():
+        found = compare_fits({str(name): fit._data for name, fit in fits.items()}, features, loo)
+    return Comparison(**vars(found))
 
 
 def calibrate(
@@ -95,7 +96,8 @@ def calibrate(
         )
     settings = Options(**options)
     methods = {str(name): _method(name, candidate) for name, candidate in candidates.items()}
-    return Calibration(**vars(run_rounds(methods, data, settings, progress=progress)))
+    with usual_float_errors():
+        return Calibration(**vars(run_rounds(methods, data, settings, progress=progress)))
 
 
 def _method(name: str, candidate: object) -> tuple[Model, Backend]:

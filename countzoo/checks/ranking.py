@@ -87,8 +87,10 @@ def _observed(fit: FitData, view: Features, common: np.ndarray) -> pd.DataFrame:
     """Features x every observed value, by its site and labels."""
     rows = feature_rows(view.problem.names, common)
     # Any draw will do, as only the data are read.
-    draws = {name: values[:, :1, :1].repeat(len(rows), 0) for name, values in view.draws(rows[:1]).items()}
-    labelled = fit.model.label(fit.state, draws, rows)
+    with fit.computing():
+        first = view.draws(rows[:1])
+        draws = {name: values[:, :1, :1].repeat(len(rows), 0) for name, values in first.items()}
+        labelled = fit.model.label(fit.state, draws, rows)
     parts = {}
     for site, values in labelled.observed.items():
         axes = [

@@ -238,5 +238,16 @@ def models() -> None:
     Console(markup=False, highlight=False).print(table)
 
 
+@app.command()
+@_plain_messages()
+def cache(
+    clear: Annotated[bool, typer.Option("--clear", help="Remove them, and no other file.")] = False,
+) -> None:
+    """Show where compiled programs are kept, and how much room they take."""
+    from countzoo.cli.cache import show_cache
+
+    print(show_cache(clear=clear))
+
+
 def _run_command(config: Path) -> str:
     return shlex.join(["countzoo", "run", str(config), "--out", str(config.parent / "results")])

@@ -85,7 +85,7 @@ def resumable(out: Path, identity: dict[str, Any], *, resume: bool, overwrite: b
 
 
 def _remove_parts(folder: Path) -> None:
-    for part in saved_parts(folder) + saved_parts(folder, "partial"):
+    for part in saved_parts(folder) + saved_parts(folder, whole=False):
         part.unlink()
 
 

@@ -4,24 +4,24 @@ A resumed run starts from the beginning and makes the same calls. Each finds its
 checksum of all its inputs, so a call whose inputs differ in the least finds none, and is computed.
 """
 
-import dataclasses
 import functools
-import hashlib
 import itertools
 import json
 import os
+import re
 import time
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from countzoo.engine.archives import SIGNS_OF_DAMAGE
+from countzoo.engine.files import UNFINISHED, renamed_when_whole
+from countzoo.engine.fingerprints import fingerprint
 from countzoo.engine.layouts import layout_of, rebuilt
 from countzoo.engine.workers import Finished
 from countzoo.errors import warn
@@ -31,6 +31,7 @@ _SECONDS = 10.0
 _WORTH_KEEPING = 2e7
 """Bytes per second of work. Results that come faster are cheaper to make again."""
 _MOST_PENDING = 2**26
+_PART = r"\d+-[0-9a-f]{24}-[0-9a-f]{32}\.npz"
 
 
 class Checkpoint:
@@ -51,9 +52,10 @@ def checkpointing(folder: Path) -> Iterator[None]:
         _active.reset(token)
 
 
-def saved_parts(folder: Path, suffix: str = "npz") -> list[Path]:
-    """Told by their names from any files of the user's. An unfinished one has the suffix "partial"."""
-    return sorted(folder.glob(f"[0-9]*-{'[0-9a-f]' * 24}-{'[0-9a-f]' * 32}.{suffix}"))
+def saved_parts(folder: Path, *, whole: bool = True) -> list[Path]:
+    """Told by their names from any files of the user's."""
+    pattern = _PART if whole else UNFINISHED + _PART
+    return sorted(path for path in folder.glob("*.npz") if re.fullmatch(pattern, path.name))
 
 
 class Journal:
@@ -102,25 +104,20 @@ class Journal:
                 return name
 
             arrays["layout"] = np.array(json.dumps(layout_of(results, keep)))
-            partial = checkpoint.folder / f"{self._name}-{uuid.uuid4().hex}.partial"
+            path = checkpoint.folder / f"{self._name}-{uuid.uuid4().hex}.npz"
             try:
-                with partial.open("wb") as stream:
+                with renamed_when_whole(path) as partial, partial.open("wb") as stream:
                     np.savez(stream, allow_pickle=False, **arrays)
-                partial.replace(partial.with_suffix(".npz"))
                 self._flushes += 1
             except OSError as error:
-                with suppress(OSError):  # A file system that has turned read-only refuses even this.
-                    partial.unlink()
                 checkpoint.writable = False
                 warn(f"Progress can no longer be saved in {checkpoint.folder}: {error.strerror}.")
         self._pending, self._pending_size = [], 0
 
     @functools.cached_property
     def _name(self) -> str:
-        digest = hashlib.sha256()
-        for part in _contents(self._inputs):
-            digest.update(part)
-        return f"{self._number}-{digest.hexdigest()[:24]}"
+        # Code counts by its name. Its source is in the run's record, which a resumed run must match.
+        return f"{self._number}-{fingerprint(self._inputs).digest[:24]}"
 
 
 def _read(path: Path) -> Finished:
@@ -129,16 +126,3 @@ def _read(path: Path) -> Finished:
         if member := arrays.zip.testzip():
             raise ValueError(member)
         return arrays["rows"], rebuilt(json.loads(str(arrays["layout"])), arrays.__getitem__)
-
-
-def _contents(tree: Tree) -> Iterator[Any]:
-    """Bytes that tell inputs apart. Code counts by its name; the run's record holds its version."""
-    for leaf in jax.tree.leaves(tree):
-        if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-            yield f"{leaf.dtype}{leaf.shape}".encode()
-            yield np.ascontiguousarray(leaf).data
-        elif dataclasses.is_dataclass(leaf) and not isinstance(leaf, type):
-            yield from _contents(vars(leaf))
-        else:
-            plain = isinstance(leaf, str | int | float)
-            yield repr(leaf if plain else getattr(leaf, "__qualname__", type(leaf).__qualname__)).encode()

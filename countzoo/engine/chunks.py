@@ -20,7 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from countzoo.engine.checkpoint import Journal
 from countzoo.engine.programs import BLOCK_AXIS
-from countzoo.engine.runtime import usable_cores
+from countzoo.engine.runtime import double_precision, usable_cores, usual_float_errors
 from countzoo.engine.spill import allocate, release
 from countzoo.engine.workers import Job, Threads, Workers
 from countzoo.numerics.trees import Tree
@@ -44,11 +44,11 @@ _execution: ContextVar[Execution | None] = ContextVar("execution", default=None)
 
 @contextmanager
 def executing(execution: Execution) -> Iterator[None]:
-    """Run every `map_units` in this context as `execution` says."""
+    """Run every `map_units` in this context as `execution` says, and all else under our own settings."""
     token = _execution.set(execution)
     try:
         # BLAS's threads spin after each product, and would take the cores from the workers.
-        with threadpool_limits(1, user_api="blas"):
+        with threadpool_limits(1, user_api="blas"), double_precision(), usual_float_errors():
             yield
     finally:
         _execution.reset(token)
@@ -81,7 +81,7 @@ def map_units(
     job = Job(kernel, shared, reduce, _block_width(units, widest, most_values))
     order = np.arange(total) if effort is None else np.argsort(-effort, kind="stable")
     # Work that is long enough for a progress bar is long enough to be worth resuming.
-    journal, results = Journal((kernel, units, shared), wanted=label is not None), _Results(total)
+    journal, results = Journal((kernel, units, shared, reduce), wanted=label is not None), _Results(total)
     with progress_bar(label, total) as advance:
         for finished in journal.saved():
             advance(results.add(*finished))

@@ -3,30 +3,41 @@
 import os
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from countzoo.errors import InputError, writing
 
+UNFINISHED = r"\.[0-9a-f]{8}\."
+"""What stands before a file's name until it is whole, as a regular expression. A kill leaves such files."""
+
+
+@contextmanager
+def renamed_when_whole(path: Path) -> Iterator[Path]:
+    """Yield a temporary path that becomes `path` if the block ends well."""
+    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        with suppress(OSError):  # It has gone, or the file system has turned read-only.
+            partial.unlink()
+
 
 @contextmanager
 def replacing(path: str | os.PathLike[str], *, overwrite: bool) -> Iterator[Path]:
-    """Yield a temporary path that becomes `path` if the block ends well."""
+    """The same for a file that the user named: it outlasts a power cut, and faults are explained."""
     path = Path(path)
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
     check_free(path, overwrite=overwrite)
-    partial = path.with_name(f".{uuid.uuid4().hex[:8]}.{path.name}")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
+        with renamed_when_whole(path) as partial:
             yield partial
             with partial.open("rb+") as written:
                 os.fsync(written.fileno())
             check_free(path, overwrite=overwrite)  # Another run may have finished meanwhile.
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
 
 
 def check_free(path: Path, *, overwrite: bool) -> None:

@@ -8,8 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from countzoo.engine.runtime import compiler_options, double_precision
-from countzoo.engine.traces import traced
+from countzoo.engine.compiler import compiled
+from countzoo.engine.fingerprints import Fingerprint
+from countzoo.engine.runtime import double_precision, plain_numpyro, usual_float_errors
+from countzoo.engine.traces import name_call, traced
 from countzoo.numerics.trees import Tree
 
 Kernel = Callable[[Tree, Tree], Tree]
@@ -28,13 +30,16 @@ def compile_kernel(kernel: Kernel, block: Tree, shared: Tree) -> Callable[[Tree]
         arrays = jax.device_put([leaf for leaf, array in zip(leaves, is_array, strict=True) if array])
         inputs, layout = jax.tree.flatten((arrays, block))
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs)
-        return functools.partial(_program(kernel, structure, constants, layout, shapes), arrays)
+        call = name_call((kernel, structure, constants, layout), shapes)
+        return functools.partial(_program(kernel, structure, constants, layout, shapes, call), arrays)
 
 
 @functools.lru_cache(maxsize=128)
 def _program(
-    kernel: Kernel, structure: Any, constants: tuple, layout: Any, shapes: tuple
+    kernel: Kernel, structure: Any, constants: tuple, layout: Any, shapes: tuple, call: Fingerprint
 ) -> Callable[..., Tree]:
+    """Kept by `call`, which tells 1 from 1.0 and True, and by the identity of anyone else's code."""
+
     def over_block(*inputs: jax.Array) -> Tree:
         arrays, block = layout.unflatten(inputs)
         remaining = iter(arrays)
@@ -45,6 +50,8 @@ def _program(
             return jax.vmap(lambda: kernel(unit, shared), axis_name=BLOCK_AXIS, axis_size=1)()
         return jax.vmap(lambda unit: kernel(unit, shared), axis_name=BLOCK_AXIS)(block)
 
-    flat, output_structure = traced(over_block, shapes, (kernel, structure, constants, layout))
-    program, output = jax.jit(flat).lower(*shapes).compile(compiler_options()), output_structure()
+    with plain_numpyro(), usual_float_errors():
+        flat, output_structure = traced(over_block, shapes, call)
+        lowered = jax.jit(flat).lower(*shapes)
+    program, output = compiled(lowered), output_structure()
     return lambda arrays, block: output.unflatten(program(*arrays, *jax.tree.leaves(block)))

@@ -23,11 +23,15 @@ def checksum() -> str:
 def is_as_imported() -> bool:
     """A module that is imported after an edit belongs to other code than those before it."""
     try:
-        return not any(_IMPORTED_AT <= file.stat().st_mtime <= time.time() for file in _files())
+        stats = [file.stat() for file in _files()]
     except OSError:
         return False
+    # A copy or an installer can give a new file an old time of modification, but not an old time of change.
+    now = time.time()
+    return not any(_IMPORTED_AT <= when <= now for each in stats for when in (each.st_mtime, each.st_ctime))
 
 
 @functools.cache
 def _files() -> list[Path]:
-    return sorted(_ROOT.rglob("*.py"))
+    """Without an editor's locks and backups, which cannot be imported."""
+    return sorted(file for file in _ROOT.rglob("*.py") if file.stem.isidentifier())

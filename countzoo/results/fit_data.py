@@ -47,4 +47,5 @@ class FitData:
         problem = self.model.problem(self.state)
         draws = functools.partial(self.backend.draws, problem, self.posterior)
         units = Features(problem, draws, self.posterior.converged)
-        return self.model.features(self.state, self.posterior, units)
+        with self.computing():
+            return self.model.features(self.state, self.posterior, units)

@@ -97,6 +97,13 @@ def test_a_changed_config_or_input_is_refused(config, tmp_path):
     assert run(config, out, "--resume").exit_code == 0
 
 
+def test_an_edited_declaration_is_refused(config, tmp_path, edit_source):
+    interrupted(config, tmp_path / "out")
+    edit_source()
+    outcome = run(config, tmp_path / "out", "--resume")
+    assert (outcome.exit_code, "countzoo_source" in outcome.output) == (2, True)
+
+
 def test_progress_is_not_discarded_unasked(config, tmp_path):
     interrupted(config, tmp_path / "out")
     outcome = run(config, tmp_path / "out")
@@ -152,7 +159,7 @@ def test_clearing_up_takes_all_that_a_kill_left_and_nothing_else(config, tmp_pat
     out = tmp_path / "out"
     interrupted(config, out)
     part = min(out.glob("unfinished/*.npz"))
-    part.rename(part.with_suffix(".partial"))
+    part.rename(part.with_name(f".0123abcd.{part.name}"))
     (out / ".countzoo-run-killed/new").mkdir(parents=True)
     (out / "unfinished/mine.npz").write_text("mine")
     assert run(config, out, "--resume").exit_code == 0
@@ -184,7 +191,7 @@ def test_ctrl_c_during_a_move_loses_no_earlier_file(tmp_path, monkeypatch, moves
 @pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_a_long_block(config, tmp_path):
     script = (
-        "import os, time; from countzoo import cli; from countzoo.numerics.workers import Job\n"
+        "import os, time; from countzoo import cli; from countzoo.engine.workers import Job\n"
         "Job.run = lambda *_: (os.kill(os.getpid(), 15), time.sleep(1000)); cli.main()"
     )
     command = [sys.executable, "-c", script, "run", config, "--out", tmp_path / "out"]

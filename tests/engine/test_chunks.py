@@ -1,7 +1,3 @@
-import os
-import subprocess
-import sys
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,8 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import countzoo as cz
 from countzoo.engine.chunks import Execution, executing, map_units
-from countzoo.engine.runtime import compiler_options
+from countzoo.engine.compiler import compiler_options
+from countzoo.engine.workers import Threads
 
 UNITS = np.random.default_rng(0).normal(size=(1500, 7))
 SHARED = {"weights": np.linspace(1, 2, 7), "power": 2}
@@ -67,19 +65,29 @@ def test_an_error_in_a_later_block_reaches_the_caller():
         map_units(kernel, UNITS, SHARED, reduce=reduce)
 
 
-def test_a_new_process_keeps_its_precision_and_writes_the_cache(tmp_path):
-    script = """
-import jax, numpy as np
-import countzoo.api, countzoo.inference.laplace, countzoo.numerics.negative_binomial
-from countzoo.numerics.chunks import map_units
-assert jax.numpy.ones(1).dtype == "float32"
-assert map_units(lambda unit, shared: unit / 3, np.ones(2)).dtype == "float64"
-assert jax.numpy.ones(2).dtype == "float32"
-"""
-    environment = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    environment["COUNTZOO_CACHE_DIR"] = str(tmp_path / "cache")
-    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
-    assert list((tmp_path / "cache").glob("jit_*"))
+def test_constants_that_are_only_equal_get_their_own_program():
+    def typed(unit, shared):
+        return jnp.asarray(shared)
+
+    assert [map_units(typed, UNITS, each).dtype.kind for each in (1, 1.0, True)] == ["i", "f", "b"]
+
+
+def test_work_after_the_fit_keeps_to_its_workers(simulation, monkeypatch, tmp_path):
+    counts, run = [], Threads.run
+    monkeypatch.setattr("countzoo.engine.chunks.usable_cores", lambda: 7)
+    monkeypatch.setattr(Threads, "run", lambda self, *given: counts.append(self.count) or run(self, *given))
+    fit = cz.fit(cz.models.NBGLM(**simulation.options), simulation.data, workers=1)
+    fit.save(tmp_path / "fit")
+    for work in [
+        lambda: fit.results(test="wald"),
+        lambda: cz.load(tmp_path / "fit").results(test="wald"),
+        lambda: fit.diagnose(predictive=True),
+        lambda: fit.to_arviz("gene00001", log_likelihood=True),
+        lambda: cz.compare({"a": fit, "b": fit}, "gene00001", loo=True),
+    ]:
+        counts.clear()
+        work()
+        assert set(counts) == {1}
 
 
 def test_this_xla_knows_our_compiler_options():

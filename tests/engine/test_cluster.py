@@ -101,6 +101,12 @@ def test_workers_of_another_version_are_refused(client, monkeypatch):
         results("amap", cluster=client.scheduler.address)
 
 
+def test_workers_with_other_source_are_refused(client, edit_source):
+    edit_source()
+    with pytest.raises(cz.InputError, match="A worker has the versions"):
+        results("amap", cluster=client.scheduler.address)
+
+
 @pytest.mark.slow
 def test_a_scheduler_that_goes_is_explained():
     with connected("local", 1) as cluster, executing(Execution(cluster=cluster)):

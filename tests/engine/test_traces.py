@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from countzoo.engine import traces
+from countzoo.engine.source import _files, checksum
 from countzoo.models.rnaseq.glm import GLMFit
 from countzoo.numerics.special import log, stirling_error
 
@@ -20,15 +21,17 @@ def package(tmp_path, monkeypatch):
     source = tmp_path / "model.py"
     source.write_text("old")
     monkeypatch.setattr("countzoo.engine.source._IMPORTED_AT", time.time() + 60)
-    monkeypatch.setattr(traces, "_source_files", lambda: [source])
-    monkeypatch.setattr(traces, "_installation", traces._installation.__wrapped__)
-    monkeypatch.setattr(traces, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr("countzoo.engine.source._ROOT", tmp_path)
+    monkeypatch.setattr("countzoo.engine.source._files", _files.__wrapped__)
+    monkeypatch.setattr("countzoo.engine.source.checksum", checksum.__wrapped__)
+    monkeypatch.setenv("COUNTZOO_CACHE_DIR", str(tmp_path))
     return source
 
 
 def run(factor, identity=("same",), shapes=SHAPES):
     """The factor is not in the identity, so a result shows whether a kept trace was used."""
-    flat, structure = traces.traced(lambda x: {"fit": GLMFit(factor * x, x, x, None, (x,))}, shapes, identity)
+    call = traces.name_call(identity, shapes)
+    flat, structure = traces.traced(lambda x: {"fit": GLMFit(factor * x, x, x, None, (x,))}, shapes, call)
     leaves = flat(VALUES[: shapes[0].shape[0]])
     return structure().unflatten(leaves)["fit"].coef[1]
 
@@ -63,15 +66,28 @@ def test_other_shapes_settings_and_source_get_their_own_trace(package):
     assert run(5) == 5
 
 
-@pytest.mark.parametrize("foreign", [run, lambda: 0, object()], ids=["function", "closure", "object"])
+@pytest.mark.parametrize(
+    "foreign",
+    [run, lambda: 0, object(), functools.partial(run, {1: 0, "a": np.datetime64("2020")})],
+    ids=["function", "closure", "object", "partial"],
+)
 def test_a_users_code_is_traced_every_time(package, foreign):
     assert [run(2, (foreign,)), run(3, (foreign,))] == [2, 3]
 
 
-def test_nothing_is_kept_or_used_once_the_source_is_edited_under_the_process(package):
+def test_nothing_is_kept_or_used_once_the_source_is_edited_under_the_process(package, monkeypatch):
     run(2)
-    os.utime(package, (time.time() + 120,) * 2)
+    before = checksum.__wrapped__()
+    monkeypatch.setattr("countzoo.engine.source._IMPORTED_AT", time.time() - 60)
+    os.utime(package, (0, 0))  # As a copy that keeps the original's time would.
     assert [run(3), run(4)] == [3, 4]
+    assert len({before, checksum.__wrapped__(), checksum.__wrapped__()}) == 3
+
+
+def test_an_editors_lock_is_no_edit(package):
+    run(2)
+    package.with_name(".#model.py").symlink_to("nowhere")
+    assert run(3) == 2
 
 
 def test_a_damaged_trace_is_made_again(package):

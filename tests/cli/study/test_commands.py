@@ -75,6 +75,13 @@ def test_a_fit_is_reused_only_if_its_options_and_inputs_are_the_same(study):
     assert set(outcomes(out).values()) == {"fitted"}
 
 
+def test_a_fit_is_made_again_after_an_edit_of_a_declaration(study, edit_source):
+    countzoo("compare", study, out := study.parent / "out")
+    edit_source()
+    countzoo("compare", study, out, "--overwrite")
+    assert set(outcomes(out).values()) == {"fitted"}
+
+
 def test_an_interrupted_study_resumes_and_a_failure_spares_the_rest(study, monkeypatch):
     out = study.parent / "out"
     study.write_text(study.read_text() + "[candidates.bad]\nmodel.min_total = 1e12\n")

@@ -22,6 +22,8 @@ if TYPE_CHECKING:
     from anndata import AnnData
     from matplotlib.axes import Axes
 
+    from countzoo.design.design import Design
+
 Arrays = dict[str, np.ndarray]
 State = TypeVar("State")
 
@@ -141,6 +143,24 @@ class LeaveOneOut(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Refitting:
+    """How to repeat a fit's tests with shuffled labels, from its state alone."""
+
+    design: Design
+    contrasts: list[np.ndarray]
+    """Each as rows of weights on the design's columns."""
+    features: int
+    """How many were tested."""
+    p_values: Callable[[np.ndarray, np.ndarray], np.ndarray]
+    """Given new columns for the design and some features' rows: fit those features anew, with all that they
+    share but their size factors, and test that the new columns have no effect. NaN where that fails."""
+    seconds: float
+    """The processor time that this takes for one feature, roughly. It decides how many are refitted."""
+    advice: str
+    """What to do if too many of those p-values are small."""
+
+
+@dataclass(frozen=True)
 class Labelled:
     """Arrays for ArviZ, unit first, with the names and labels of their own axes."""
 
@@ -227,6 +247,10 @@ class Model(Settings, Generic[State]):
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         """For a model whose units are not features, or whose declaration has no term for each count."""
         return units
+
+    def refitting(self, state: State) -> Refitting | None:
+        """For the check of its p-values against shuffled labels, if it can be checked so."""
+        return None
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """What was estimated beyond the results, as labelled tables."""

@@ -22,8 +22,8 @@ from countzoo.errors import InputError, listed, unknown
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Labelled, Methods, Model, Plot, Posterior, Problem
 from countzoo.results.contrast_plots import contrast_plots
-from countzoo.results.effects import smaller_tail
-from countzoo.results.table import normal_effect, results_table, sampled_effect
+from countzoo.results.effects import smaller_tail, wald_test
+from countzoo.results.table import results_table, sampled_effect
 
 
 @dataclass(frozen=True)
@@ -85,9 +85,9 @@ class Custom(Model[State]):
         if self.effect not in scalars:
             raise unknown("scalar site for effect", self.effect, scalars)
         if mode:
-            estimates = normal_effect(
-                mode.values[self.effect], np.linalg.norm(mode.roots[self.effect], axis=1)
-            )
+            estimates = wald_test(mode.values[self.effect][:, None], mode.roots[self.effect][:, None])
+            # The user's prior is part of the mode, so this would be no test.
+            del estimates["p_value"], estimates["statistic"]
         else:
             draws = posterior.draws[self.effect].reshape(count, -1).astype(float)
             estimates = sampled_effect(draws) | {"lfsr": smaller_tail(draws)}

@@ -1,28 +1,15 @@
-"""The results table that every model fills in, and the summaries of an effect that go into it."""
+"""The results table that every model fills in."""
 
 import math
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from countzoo.protocol import FILTERED, NOT_CONVERGED, OK, USABLE, Arrays, Posterior
 from countzoo.results.error_rates import benjamini_hochberg, expected_false_share
 
 LOG2 = math.log(2)
 EFFECT_COLUMNS = ("log2_fc", "se", "lower", "upper", "p_value", "prob_null", "lfsr", "fdr")
-_Z = ndtri(0.975)
-
-
-def normal_effect(estimate: np.ndarray, error: np.ndarray) -> Arrays:
-    """The effect columns from an estimate and its standard error, both in natural logs."""
-    columns = {
-        "log2_fc": estimate,
-        "se": error,
-        "lower": estimate - _Z * error,
-        "upper": estimate + _Z * error,
-    }
-    return {name: values / LOG2 for name, values in columns.items()}
 
 
 def sampled_effect(draws: np.ndarray) -> Arrays:

@@ -3,13 +3,15 @@ import pytest
 from scipy import stats
 
 from countzoo.protocol import Posterior
-from countzoo.results.table import EFFECT_COLUMNS, normal_effect, results_table, sampled_effect
+from countzoo.results.effects import wald_test
+from countzoo.results.table import EFFECT_COLUMNS, results_table, sampled_effect
 
 
 def test_effects_are_in_log2_with_a_95_percent_interval():
     exact = stats.norm(np.log(8), np.log(2))
     expected = {"log2_fc": 3, "se": 1, "lower": 3 - 1.959964, "upper": 3 + 1.959964}
-    assert normal_effect(exact.mean(), exact.std()) == pytest.approx(expected)
+    tested = wald_test(np.full((1, 1), exact.mean()), np.full((1, 1, 1), exact.std()))
+    assert {name: tested[name][0] for name in expected} == pytest.approx(expected)
     draws = exact.ppf(np.arange(0.5, 100_000) / 100_000)[None]
     assert sampled_effect(draws) == pytest.approx(expected, abs=1e-3)
 

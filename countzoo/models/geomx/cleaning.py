@@ -1,5 +1,7 @@
 """Which ROIs and probes are left out, and why."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
@@ -9,6 +11,7 @@ from countzoo.data.panel import Panel
 from countzoo.errors import InputError, listed, warn
 from countzoo.models.geomx.background_test import normal_score
 from countzoo.models.geomx.negatives import OUTLYING, Negatives, module_levels
+from countzoo.readers.tables import describe, read_table
 
 # Where the typical negative has this many counts, a working probe does not stay at zero by chance.
 _NEVER_ZERO = 20
@@ -92,6 +95,26 @@ class Cleaning:
         if parts:
             warn(f"Left out {'; '.join(parts)}. The table 'dropped' among the estimates lists them all.")
         return dropped
+
+
+def missing_cells(source: Path | pd.DataFrame, negatives: np.ndarray, rois: np.ndarray) -> np.ndarray:
+    """The negative counts that the user lists as missing, as a mask of negatives x ROIs."""
+    table, name = read_table(source, names=("probe", "roi")), describe(source, "`missing`")
+    if not {"probe", "roi"} <= set(table):
+        raise InputError(f"{name} needs the columns 'probe' and 'roi', and has {listed(table.columns)}.")
+
+    def positions(column: str, ids: np.ndarray, kind: str) -> np.ndarray:
+        found = pd.Index(ids).get_indexer(table[column])
+        if (found < 0).any():
+            raise InputError(
+                f"In {name}, the column {column!r} has {listed(table[column][found < 0].unique())}, which "
+                f"are not among the {kind} of the counts. Correct or remove those rows."
+            )
+        return found
+
+    mask = np.zeros((len(negatives), len(rois)), bool)
+    mask[positions("probe", negatives, "negative probes"), positions("roi", rois, "ROIs")] = True
+    return mask
 
 
 def failed_negatives(negatives: Negatives, gamma: np.ndarray) -> np.ndarray:

@@ -1,24 +1,22 @@
-"""The options of `glm_eiv`, and its stages in order."""
+"""The stages of `glm_eiv`, in order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import ClassVar, Literal, Self
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, PositiveFloat, model_validator
 
 from countzoo.data.counts import check_layout
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
-from countzoo.models.glm_eiv import plots, tables
+from countzoo.models.glm_eiv import estimates, plots
 from countzoo.models.glm_eiv.declaration import FLAT, RESPONSES, pair
 from countzoo.models.glm_eiv.null_glm import plain_glms
-from countzoo.models.glm_eiv.options import ResponseOptions
+from countzoo.models.glm_eiv.options import Options
 from countzoo.models.glm_eiv.pilot import starting_sites
 from countzoo.models.glm_eiv.screen import Screen, read_screen
 from countzoo.models.glm_eiv.separation import warn_of_doubts
@@ -41,8 +39,6 @@ from countzoo.protocol import (
 )
 from countzoo.results.table import results_table
 
-LikelihoodName = Literal["negative_binomial", "poisson", "gaussian"]
-
 
 @dataclass(frozen=True)
 class State:
@@ -58,7 +54,7 @@ class State:
     start: Arrays
 
 
-class GLMEIV(Model[State]):
+class GLMEIV(Options, Model[State]):
     """Single-cell CRISPR screens: a target's effect on a gene, not knowing which cells were perturbed."""
 
     name: ClassVar[str] = "glm_eiv"
@@ -67,52 +63,6 @@ class GLMEIV(Model[State]):
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("cutoff",)
     data_options: ClassVar[tuple[str, ...]] = ("guides", "pairs")
-
-    guides: Path | pd.DataFrame = Field(examples=["guides.csv"])
-    """A table with the columns grna and target. A target's guides are summed."""
-    pairs: Path | pd.DataFrame = Field(examples=["pairs.csv"])
-    """A table with the columns gene and target. An optional column type can say "negative_control"."""
-    design: str = Field("~ 1", examples=["~ batch + p_mito"])
-    """A formula of the covariates, for gene and guide alike."""
-    gene_library_size: str | None = Field(None, examples=["gene_n_umis"])
-    """The sample column with each cell's total of gene UMIs. Its logarithm is an offset."""
-    guide_library_size: str | None = Field(None, examples=["grna_n_umis"])
-    """The sample column with each cell's total of guide UMIs. Its logarithm is an offset."""
-    gene_offset: str | None = Field(None, examples=["gene_offset"])
-    """A sample column that is added to the gene's linear predictor as it stands."""
-    guide_offset: str | None = Field(None, examples=["guide_offset"])
-    """A sample column that is added to the guide's linear predictor as it stands."""
-    gene_likelihood: LikelihoodName = "negative_binomial"
-    """The distribution of a gene's readings: "negative_binomial", "poisson" or "gaussian"."""
-    guide_likelihood: LikelihoodName = "poisson"
-    """The distribution of a target's guide readings: "poisson", "negative_binomial" or "gaussian"."""
-    gene_dispersion: PositiveFloat | Literal["per_gene", "per_pair"] | None = Field(
-        None, examples=["per_pair"]
-    )
-    """The gene's 1 / size, or a Gaussian's variance: a number, "per_gene" (estimated once, ignoring the
-    perturbation; a negative binomial's default) or "per_pair" (with the other parameters; a Gaussian's)."""
-    guide_dispersion: PositiveFloat | Literal["per_pair"] = "per_pair"
-    """The guide's 1 / size, or a Gaussian's variance: a number, or "per_pair" to estimate it."""
-    form: Literal["background", "zero_inflated"] = "background"
-    """Whether unperturbed cells have "background" guide reads, or none ("zero_inflated")."""
-    cutoff: float = 5.0
-    """The guide count from which the thresholding baseline calls a cell perturbed."""
-    assignments: bool = False
-    """Whether the estimates include a table of the cells that carry each target."""
-
-    @model_validator(mode="after")
-    def _check_combinations(self) -> Self:
-        if self.form == "zero_inflated" and self.guide_likelihood == "gaussian":
-            raise InputError(
-                'A zero-inflated guide needs counts: use guide_likelihood = "poisson" or "negative_binomial".'
-            )
-        for name, response in self._responses().items():
-            if response.likelihood == "poisson" and response.dispersion != "per_pair":
-                raise InputError(
-                    f"A Poisson has no {name}_dispersion. "
-                    f'Remove it, or set {name}_likelihood = "negative_binomial".'
-                )
-        return self
 
     @property
     def needs_counts(self) -> bool:
@@ -157,12 +107,12 @@ class GLMEIV(Model[State]):
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         problem, pairs, fitted = self.problem(state), state.screen.pairs, state.status == OK
-        estimates, descriptions = summarise_pairs(problem, posterior, state.plain, self.cutoff)
+        columns, descriptions = summarise_pairs(problem, posterior, state.plain, self.cutoff)
         table = results_table(
             pairs["gene"].to_numpy(),
             fitted,
             posterior,
-            estimates,
+            columns,
             contrast=pairs["target"].to_numpy(),
             descriptions=descriptions,
             unfitted=state.status,
@@ -177,13 +127,13 @@ class GLMEIV(Model[State]):
         dims = {name: ["cell"] for name in (*RESPONSES, "gene_guide")} | {"perturbed": ["cell", "value"]}
         dims |= {f"{name}_coef": ["coefficient"] for name in RESPONSES}
         coords = {"cell": state.cells, "coefficient": state.design.coefficients}
-        return Labelled(tables.in_user_terms(draws, state.design), observed, dims, coords)
+        return Labelled(estimates.in_user_terms(draws, state.design), observed, dims, coords)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         problem, pairs = self.problem(state), results[state.status == OK]
-        found = {"parameters": tables.parameters(problem, posterior, pairs, state.design)}
+        found = {"parameters": estimates.parameters(problem, posterior, pairs, state.design)}
         if self.assignments:
-            found["assignments"] = tables.assignments(problem, posterior, pairs, state.cells)
+            found["assignments"] = estimates.assignments(problem, posterior, pairs, state.cells)
         return found
 
     def methods(self, state: State, *, bayesian: bool) -> Methods:
@@ -209,20 +159,9 @@ class GLMEIV(Model[State]):
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         pairs = results[state.status == OK]
         return plots.report_plots(
-            results, tables.guide_mixtures(self.problem(state), posterior, pairs), self.cutoff
+            results, estimates.guide_mixtures(self.problem(state), posterior, pairs), self.cutoff
         )
 
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 20, samples or 5000)
-
-    def _responses(self) -> dict[str, ResponseOptions]:
-        dispersion = self.gene_dispersion or (
-            "per_gene" if self.gene_likelihood == "negative_binomial" else "per_pair"
-        )
-        gene = self.gene_likelihood, dispersion, self.gene_library_size, self.gene_offset
-        guide = self.guide_likelihood, self.guide_dispersion, self.guide_library_size, self.guide_offset
-        return {
-            "gene": ResponseOptions("gene", *gene),
-            "guide": ResponseOptions("guide", *guide, zero_inflated=self.form == "zero_inflated"),
-        }

@@ -1,18 +1,26 @@
-"""The options that gene and guide both have, gathered for one of the two."""
+"""The options of `glm_eiv`."""
 
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import Field, PositiveFloat, model_validator
 
 from countzoo.data.counts import numeric_column, positive_column
-from countzoo.errors import warn
+from countzoo.errors import InputError, warn
 from countzoo.models.glm_eiv.declaration import Kind
 from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
+from countzoo.settings import Settings
+
+LikelihoodName = Literal["negative_binomial", "poisson", "gaussian"]
 
 
 @dataclass(frozen=True)
 class ResponseOptions:
+    """Those that gene and guide both have, gathered for one of the two."""
+
     name: str
     likelihood: str
     dispersion: float | str
@@ -44,3 +52,62 @@ class ResponseOptions:
                 f"{self.name} UMIs."
             )
         return total
+
+
+class Options(Settings):
+    guides: Path | pd.DataFrame = Field(examples=["guides.csv"])
+    """A table with the columns grna and target. A target's guides are summed."""
+    pairs: Path | pd.DataFrame = Field(examples=["pairs.csv"])
+    """A table with the columns gene and target. An optional column type can say "negative_control"."""
+    design: str = Field("~ 1", examples=["~ batch + p_mito"])
+    """A formula of the covariates, for gene and guide alike."""
+    gene_library_size: str | None = Field(None, examples=["gene_n_umis"])
+    """The sample column with each cell's total of gene UMIs. Its logarithm is an offset."""
+    guide_library_size: str | None = Field(None, examples=["grna_n_umis"])
+    """The sample column with each cell's total of guide UMIs. Its logarithm is an offset."""
+    gene_offset: str | None = Field(None, examples=["gene_offset"])
+    """A sample column that is added to the gene's linear predictor as it stands."""
+    guide_offset: str | None = Field(None, examples=["guide_offset"])
+    """A sample column that is added to the guide's linear predictor as it stands."""
+    gene_likelihood: LikelihoodName = "negative_binomial"
+    """The distribution of a gene's readings: "negative_binomial", "poisson" or "gaussian"."""
+    guide_likelihood: LikelihoodName = "poisson"
+    """The distribution of a target's guide readings: "poisson", "negative_binomial" or "gaussian"."""
+    gene_dispersion: PositiveFloat | Literal["per_gene", "per_pair"] | None = Field(
+        None, examples=["per_pair"]
+    )
+    """The gene's 1 / size, or a Gaussian's variance: a number, "per_gene" (estimated once, ignoring the
+    perturbation; a negative binomial's default) or "per_pair" (with the other parameters; a Gaussian's)."""
+    guide_dispersion: PositiveFloat | Literal["per_pair"] = "per_pair"
+    """The guide's 1 / size, or a Gaussian's variance: a number, or "per_pair" to estimate it."""
+    form: Literal["background", "zero_inflated"] = "background"
+    """Whether unperturbed cells have "background" guide reads, or none ("zero_inflated")."""
+    cutoff: float = 5.0
+    """The guide count from which the thresholding baseline calls a cell perturbed."""
+    assignments: bool = False
+    """Whether the estimates include a table of the cells that carry each target."""
+
+    @model_validator(mode="after")
+    def _check_combinations(self) -> Self:
+        if self.form == "zero_inflated" and self.guide_likelihood == "gaussian":
+            raise InputError(
+                'A zero-inflated guide needs counts: use guide_likelihood = "poisson" or "negative_binomial".'
+            )
+        for name, response in self._responses().items():
+            if response.likelihood == "poisson" and response.dispersion != "per_pair":
+                raise InputError(
+                    f"A Poisson has no {name}_dispersion. "
+                    f'Remove it, or set {name}_likelihood = "negative_binomial".'
+                )
+        return self
+
+    def _responses(self) -> dict[str, ResponseOptions]:
+        dispersion = self.gene_dispersion or (
+            "per_gene" if self.gene_likelihood == "negative_binomial" else "per_pair"
+        )
+        gene = self.gene_likelihood, dispersion, self.gene_library_size, self.gene_offset
+        guide = self.guide_likelihood, self.guide_dispersion, self.guide_library_size, self.guide_offset
+        return {
+            "gene": ResponseOptions("gene", *gene),
+            "guide": ResponseOptions("guide", *guide, zero_inflated=self.form == "zero_inflated"),
+        }

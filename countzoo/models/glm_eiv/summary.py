@@ -11,8 +11,8 @@ from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import OK, ZERO_GROUP, Arrays, Posterior, Problem
-from countzoo.results.effects import signed_effect, site_summaries
-from countzoo.results.table import LOG2, normal_effect
+from countzoo.results.effects import signed_effect, site_summaries, wald_test
+from countzoo.results.table import LOG2
 
 _FEWEST_READS = 1e-3
 _ATTENUATIONS = ("attenuation", "best_cutoff", "best_attenuation")
@@ -97,8 +97,9 @@ def _classical(effect: np.ndarray, error: np.ndarray, empty: np.ndarray, found: 
     activated, silenced = empty.T
     with np.errstate(all="ignore"):
         rise, fall = np.log(found["expected_reads"] / 0.5).T
-        statistic = np.where(empty.any(axis=1), np.maximum(2 * found["gene_gain"], 0), (effect / error) ** 2)
         error = np.where(empty.any(axis=1), np.sqrt(1 / 0.5 + 1 / found["reads"].sum(axis=1)), error)
-    columns = normal_effect(np.select([activated, silenced], [rise, -fall], effect), error)
+    effect = np.select([activated, silenced], [rise, -fall], effect)
+    columns = wald_test(effect[:, None], error[:, None, None])
     columns["lower"][silenced], columns["upper"][activated] = -np.inf, np.inf
+    statistic = np.where(empty.any(axis=1), np.maximum(2 * found["gene_gain"], 0), columns.pop("statistic"))
     return columns | {"p_value": chdtrc(1, statistic)}

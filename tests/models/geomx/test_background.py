@@ -13,7 +13,7 @@ from countzoo.engine.runtime import double_precision
 from countzoo.errors import CountzooWarning, InputError
 from countzoo.models.geomx.background.plots import randomised_probabilities
 from countzoo.models.geomx.background.predictive import predictive_p_values
-from countzoo.models.geomx.background.scores import trimmed_mean
+from countzoo.models.geomx.background.score_tests import trimmed_mean
 from countzoo.models.geomx.simulate import simulate
 from countzoo.protocol import Posterior
 

@@ -1,25 +1,25 @@
-"""The options of `background`, and its stages in order."""
+"""The stages of `background`, in order."""
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import ClassVar, Literal, Self
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, model_validator
 from scipy.special import ndtr
 
 from countzoo.data.counts import sample_column
-from countzoo.errors import InputError, warn
+from countzoo.errors import warn
 from countzoo.models.geomx.background import declaration, plots
 from countzoo.models.geomx.background.estimates import gamma_draws, negative_tables
+from countzoo.models.geomx.background.options import Options
 from countzoo.models.geomx.background.predictive import predictive_p_values
-from countzoo.models.geomx.background.scores import published_scores, trimmed_mean
+from countzoo.models.geomx.background.score_tests import published_scores, trimmed_mean
 from countzoo.models.geomx.background.state import State
 from countzoo.models.geomx.background.updates import Sweep
+from countzoo.models.geomx.background_stage import GeoMxModel
 from countzoo.models.geomx.background_test import calibrated_p_values
-from countzoo.models.geomx.base import GeoMxModel
 from countzoo.models.geomx.cleaning import failed_negatives
 from countzoo.models.geomx.negatives import (
     Negatives,
@@ -37,31 +37,13 @@ from countzoo.results.table import EFFECT_COLUMNS, results_table
 _OVERDISPERSED = 2
 
 
-class Background(GeoMxModel[State]):
+class Background(Options, GeoMxModel[State]):
     """GeoMx: the background that the negative probes measure, and which targets are above it."""
 
     name: ClassVar[str] = "background"
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "gibbs", "pyro")
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("test",)
-
-    form: Literal["gamma_poisson", "poisson"] = "gamma_poisson"
-    """Whether the negative probes' levels have a gamma distribution ("gamma_poisson") or are free
-    ("poisson")."""
-    by: str | None = Field(None, examples=["slide"])
-    """A sample column, such as the slide, within whose groups each negative probe has a level of its own."""
-    test: Literal["calibrated", "score", "score_prior", "score_trimmed"] = "calibrated"
-    """The test of whether a target is above background: "calibrated", or GeoDiff's "score", "score_prior" or
-    "score_trimmed", which call many targets that have no signal."""
-
-    @model_validator(mode="after")
-    def _leaves_something_to_fit(self) -> Self:
-        if self.form == "poisson" and self.background_size_factors:
-            raise InputError(
-                'The form "poisson" estimates only the size factors, so background_size_factors leaves it '
-                'nothing to fit. Use form = "gamma_poisson".'
-            )
-        return self
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         targets = self.measure(data)

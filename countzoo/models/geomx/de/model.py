@@ -1,4 +1,4 @@
-"""The options of `threshold_de`, and its stages in order."""
+"""The stages of `threshold_de`, in order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -7,14 +7,15 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field
 
-from countzoo.design.contrasts import Contrast, ContrastSpec, named_factors, resolve_contrasts
+from countzoo.design.contrasts import Contrast, named_factors, resolve_contrasts
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.geomx.de.declaration import target
+from countzoo.models.geomx.de.modes import normal_modes, starting_sites
+from countzoo.models.geomx.de.options import Options
 from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import (
     WIDE_SHARE,
@@ -25,7 +26,6 @@ from countzoo.models.geomx.de.prior import (
     require_prior_on_mean,
     weak_precision,
 )
-from countzoo.models.geomx.de.search import normal_modes, starting_sites
 from countzoo.models.geomx.priors import FLAT
 from countzoo.models.geomx.simulate import simulate
 from countzoo.models.geomx.threshold.plots import signal_plots
@@ -50,7 +50,7 @@ class State:
     unshrunk: Unshrunk
 
 
-class ThresholdDE(TwoStepModel[State]):
+class ThresholdDE(Options, TwoStepModel[State]):
     """GeoMx: differential expression of the signal above the background, with fixed effects."""
 
     name: ClassVar[str] = "threshold_de"
@@ -58,15 +58,6 @@ class ThresholdDE(TwoStepModel[State]):
     filter_option: ClassVar[str] = "max_background_p"
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("contrast",)
-
-    design: str = Field(examples=["~ region"])
-    """A formula in the sample sheet's columns."""
-    contrast: ContrastSpec = Field(None, examples=[["region", "tubule", "glomerulus"]])
-    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
-    coefficient's name, weights, or a list of these. By default, the design's last term."""
-    heavy_tails: bool | None = Field(None, examples=[False])
-    """Whether the prior leaves room for effects far beyond those of well-expressed genes, or is normal. By
-    default it does, unless `precision` is given."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         self.warn_if_replaced("mean_sd", "prior_strength")

@@ -13,7 +13,7 @@ from scipy.special import chdtrc
 from countzoo.design.contrasts import Contrast
 from countzoo.engine.chunks import take
 from countzoo.errors import listed, warn
-from countzoo.models.geomx.de.search import Modes, normal_modes
+from countzoo.models.geomx.de.modes import Modes, normal_modes
 from countzoo.protocol import Arrays
 
 _LEVEL = 0.1

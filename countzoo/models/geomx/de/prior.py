@@ -6,7 +6,7 @@ import pandas as pd
 from countzoo.design.design import Design
 from countzoo.engine.chunks import put, take
 from countzoo.errors import InputError
-from countzoo.models.geomx.de.search import Modes, normal_modes
+from countzoo.models.geomx.de.modes import Modes, normal_modes
 from countzoo.models.geomx.priors import WIDENING, read_precision, second_moments, two_step_precision
 from countzoo.models.geomx.threshold.signal_stage import Signal, TwoStepModel, require_high
 from countzoo.protocol import Arrays

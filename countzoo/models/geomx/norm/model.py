@@ -1,4 +1,4 @@
-"""The options of `threshold_norm`, and its stages in order."""
+"""The stages of `threshold_norm`, in order."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -8,16 +8,17 @@ from typing import ClassVar
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field
 
 from countzoo.data.counts import sample_column
 from countzoo.errors import InputError, warn
 from countzoo.models.geomx.norm.declaration import target
-from countzoo.models.geomx.norm.search import slide_modes
+from countzoo.models.geomx.norm.modes import slide_modes
+from countzoo.models.geomx.norm.options import Options
+from countzoo.models.geomx.norm.plots import expression_plot
 from countzoo.models.geomx.norm.slides import Slides
 from countzoo.models.geomx.priors import read_precision, second_moments, two_step_precision
 from countzoo.models.geomx.simulate import simulate
-from countzoo.models.geomx.threshold.plots import expression_plot, signal_plots
+from countzoo.models.geomx.threshold.plots import signal_plots
 from countzoo.models.geomx.threshold.signal_stage import Signal, TwoStepModel, require_high
 from countzoo.models.methods import GEODIFF
 from countzoo.protocol import (
@@ -49,17 +50,13 @@ class State:
     start: Arrays
 
 
-class ThresholdNorm(TwoStepModel[State]):
+class ThresholdNorm(Options, TwoStepModel[State]):
     """GeoMx: each target's log2 expression in each ROI, free of background and size."""
 
     name: ClassVar[str] = "threshold_norm"
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     filter_option: ClassVar[str] = "max_background_p"
     state_type: ClassVar[type] = State
-
-    by: str | None = Field(None, examples=["slide"])
-    """The sample column within whose groups ROIs share a prior. By default "slide", if there is such a
-    column; "none" takes all ROIs together."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         self.warn_if_replaced("mean_sd", "prior_strength")

@@ -1,9 +1,9 @@
-"""The options of `threshold`, and its stages in order."""
+"""The stages of `threshold`, in order."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from countzoo.models.geomx.priors import FLAT
 from countzoo.models.geomx.simulate import simulate
 from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.declaration import count, gene
+from countzoo.models.geomx.threshold.options import Options
 from countzoo.models.geomx.threshold.plots import signal_plots
 from countzoo.models.geomx.threshold.signal_stage import Signal, SignalModel, require_high
 from countzoo.models.geomx.threshold.size_factors import SizeFactors, first_log_levels, fit_size_factors
@@ -35,18 +36,12 @@ class State:
     vagueness: float
 
 
-class Threshold(SignalModel[State]):
+class Threshold(Options, SignalModel[State]):
     """GeoMx: each ROI's signal size factor, from well-expressed genes above a background threshold."""
 
     name: ClassVar[str] = "threshold"
     backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
     state_type: ClassVar[type] = State
-
-    form: Literal["threshold", "convolution"] = "threshold"
-    """A negative binomial with a "threshold" in its mean, or the exact and much slower "convolution" of a
-    Poisson background and a negative binomial signal."""
-    threshold: Literal["estimate", "background"] = "estimate"
-    """Whether to "estimate" the threshold with the size factors, or hold it at the "background" level."""
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         return State(self.measure_signal(data), 1.0 if bayesian else FLAT)

@@ -4,17 +4,15 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from pathlib import Path
-from typing import Literal
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, PositiveFloat, PositiveInt
 
 from countzoo.data.counts import positive_column
 from countzoo.errors import InputError, listed, unknown, warn
-from countzoo.models.geomx.base import GeoMxModel
+from countzoo.models.geomx.background_stage import GeoMxModel
+from countzoo.models.geomx.options import PriorOptions, SignalOptions
 from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.size_factors import SizeFactors, fit_size_factors
 from countzoo.protocol import State
@@ -68,21 +66,8 @@ class Signal:
             warn(f"{loss}, so the design and its contrasts cover only the rest.")
 
 
-class SignalModel(GeoMxModel[State]):
+class SignalModel(GeoMxModel[State], SignalOptions):
     """A GeoMx model that needs signal size factors. Its `prepare` starts with `measure_signal`."""
-
-    min_signal: float | Literal["none"] = 2.0
-    """An ROI is left out unless the 90% quantile of its counts per probe exceeds its background by more than
-    this many counts; "none" keeps all."""
-    high_genes: PositiveInt | list[str] = 1500
-    """How many well-expressed genes give the size factors and the priors; or their names."""
-    signal_size_factors: str | None = Field(None, examples=["alpha"])
-    """A sample column of signal size factors, instead of estimates. They are scaled to sum to 1."""
-
-    def _signal_sentence(self) -> str:
-        background = "given" if self.background_size_factors else "estimated from the negative probes"
-        signal = "given" if self.signal_size_factors else "estimated from well-expressed genes"
-        return f"Background size factors were {background}, and signal size factors were {signal}."
 
     def measure_signal(self, data: AnnData) -> Signal:
         targets = self.measure(data)
@@ -104,32 +89,8 @@ class SignalModel(GeoMxModel[State]):
         return fit_size_factors(targets, require_high(high), free_threshold=True, terms=None)
 
 
-class TwoStepModel(SignalModel[State]):
+class TwoStepModel(SignalModel[State], PriorOptions):
     """A model of signal above a background, with a prior on log2 expression learnt from the high genes."""
-
-    max_background_p: float = Field(1.0, gt=0, le=1, examples=[0.001])
-    """Fit only the targets that are above background at this p-value. The others keep their row."""
-    background_sd: PositiveFloat = 0.01
-    """The prior sd of a target's own background, as a share of the negatives' mean."""
-    mean_sd: PositiveFloat = 5.0
-    """The prior sd of a target's mean log2 expression, where 0 is a signal as strong as the background."""
-    prior_strength: PositiveFloat = 1.0
-    """Multiplies the precision of the prior on differences between ROIs, which is learnt from well-expressed
-    genes. Below 1, estimates are shrunk less."""
-    precision: Path | pd.DataFrame | None = Field(None, examples=["precision.csv"])
-    """The prior's precision matrix in log2, instead of a learnt one: a table whose rows and columns are named
-    by coefficient, or by ROI in threshold_norm."""
-
-    def _prior_origin(self) -> str:
-        return "learnt from well-expressed genes" if self.precision is None else "with a given precision"
-
-    def warn_if_replaced(self, *options: str) -> None:
-        """Of those options of the learnt prior that were set although a precision is given."""
-        unused = [name for name in options if getattr(self, name) != type(self).model_fields[name].default]
-        if unused and self.precision is not None:
-            warn(
-                f"The given precision is used as it is, so {listed(unused)} had no effect. Scale it instead."
-            )
 
     def tested(self, targets: Targets) -> np.ndarray:
         tested = targets.has_counts & (targets.p_value <= self.max_background_p)

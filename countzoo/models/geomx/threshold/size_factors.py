@@ -4,6 +4,7 @@ Alternating between genes and ROIs crawls along the ridge on which the threshold
 off. So each gene's two parameters are profiled out, and Newton's method runs on what is left.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
@@ -13,10 +14,12 @@ from jax import Array
 
 from countzoo.engine.chunks import map_units, take
 from countzoo.errors import InputError
-from countzoo.models.geomx.misfit import dispersion_of, first_cv, misfit
+from countzoo.models.geomx.dispersion import dispersion_of, first_cv, misfit
 from countzoo.models.geomx.targets import Targets
 from countzoo.models.geomx.threshold.declaration import count, threshold_mean
+from countzoo.numerics.negative_binomial import half_deviance
 from countzoo.numerics.newton import autodiff, minimise
+from countzoo.numerics.special import log
 from countzoo.numerics.trees import Tree
 
 # Weak priors: they hold the threshold when the two kinds of size factor agree, and an ROI without signal.
@@ -82,6 +85,11 @@ def first_log_levels(counts: np.ndarray, threshold: np.ndarray, terms: int | Non
     return np.log(np.maximum(totals - threshold, 0.1 * totals) if terms else totals)
 
 
+def _through_mean(counts: Array, mean: Array, cv: Array) -> Array:
+    """All of `misfit` that the size factors reach, which is far quicker to compile."""
+    return half_deviance(counts, log(mean), dispersion_of(cv))
+
+
 def _maximise(genes: Tree, shared: Tree) -> Tree:
     """A position is the log size factors, up to a constant, and the log of the threshold's ratio."""
     background_size, centre, free, terms = (
@@ -91,12 +99,18 @@ def _maximise(genes: Tree, shared: Tree) -> Tree:
     precision = jnp.append(jnp.full(rois, _LOG_SIZE_SD**-2), _LOG_RATIO_SD**-2)
 
     def misfits(
-        own: Array, log_size: Array, log_ratio: Array, y: Array, alpha0: Array, background: Array
+        own: Array,
+        log_size: Array,
+        log_ratio: Array,
+        y: Array,
+        alpha0: Array,
+        background: Array,
+        of: Callable,
     ) -> Array:
         level, threshold, alpha = jnp.exp(own[0]), background * jnp.exp(log_ratio), jnp.exp(log_size)
         if terms:
             return -count(level, dispersion_of(own[1]), threshold, alpha, alpha0, terms).log_prob(y)
-        return misfit(y, threshold_mean(level, threshold, alpha, alpha0), own[1])
+        return of(y, threshold_mean(level, threshold, alpha, alpha0), own[1])
 
     def profile(gene: Tree, log_size: Array, log_ratio: Array) -> Tree:
         """The gene's least misfit, and each count's derivatives there by own, log size and log ratio."""
@@ -105,12 +119,16 @@ def _maximise(genes: Tree, shared: Tree) -> Tree:
             prior = (own[0] / _LOG_LEVEL_SD) ** 2 / 2
             return (
                 prior
-                + misfits(own, log_size, log_ratio, gene["counts"], background_size, gene["background"]).sum()
+                + misfits(
+                    own, log_size, log_ratio, gene["counts"], background_size, gene["background"], misfit
+                ).sum()
             )
 
         def of_count(size: Array, y: Array, alpha0: Array) -> Tree:
             at = jnp.append(best.position, jnp.array([size, log_ratio]))
-            return autodiff(lambda x: misfits(x[:2], x[2], x[3], y, alpha0, gene["background"]))(at)
+            return autodiff(
+                lambda x: misfits(x[:2], x[2], x[3], y, alpha0, gene["background"], _through_mean)
+            )(at)
 
         best = minimise(autodiff(potential), gene["start"], tolerance=1e-7, max_iterations=60)
         _, slopes, curvatures = jax.vmap(of_count)(log_size, gene["counts"], background_size)

@@ -1,20 +1,15 @@
-"""The options that every GeoMx model shares, and the stage that takes probe counts to `Targets`."""
-
-from pathlib import Path
-from typing import Literal
+"""The stage with which every GeoMx model begins: from probe counts to `Targets`."""
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
-from pydantic import Field, NonNegativeFloat, NonNegativeInt, PositiveFloat
 
 from countzoo.data.counts import dense_counts, positive_column
 from countzoo.data.panel import Panel, read_panel
 from countzoo.errors import listed, warn
 from countzoo.models.advice import instead
 from countzoo.models.geomx.background_test import calibrated_p_values
-from countzoo.models.geomx.cleaning import Cleaning, failed_negatives, sum_rows
-from countzoo.models.geomx.missing import missing_cells
+from countzoo.models.geomx.cleaning import Cleaning, failed_negatives, missing_cells, sum_rows
 from countzoo.models.geomx.negatives import (
     Negatives,
     PoissonFit,
@@ -23,34 +18,13 @@ from countzoo.models.geomx.negatives import (
     outlying,
     require_negatives,
 )
+from countzoo.models.geomx.options import BackgroundOptions
 from countzoo.models.geomx.targets import Targets
 from countzoo.protocol import Model, State
 
 
-class GeoMxModel(Model[State]):
+class GeoMxModel(Model[State], BackgroundOptions):
     """A model of GeoMx probe counts. Its `prepare` starts with `measure`."""
-
-    min_mean_count: NonNegativeFloat = 0.05
-    """An ROI with fewer counts per probe, on average, is left out as nearly empty."""
-    min_negative_count: NonNegativeInt = 1
-    """An ROI with fewer counts in all its negative probes together is left out: its background is unknown."""
-    min_probe_correlation: float | None = Field(None, ge=-1, le=1, examples=[0.85])
-    """In a target with three or more probes, leave out the probe that correlates least with the others, if
-    its mean correlation is at most this."""
-    pool_modules: bool = False
-    """Take one background level from the negatives of all probe modules, instead of one for each module."""
-    missing: Path | pd.DataFrame | None = Field(None, examples=["missing.csv"])
-    """A table of negative counts to treat as missing, with the columns `probe` and `roi`."""
-    failed_negatives: Literal["keep", "drop"] = "keep"
-    """Whether to "keep" or "drop" a negative probe that has far fewer counts than the others."""
-    outliers: Literal["keep", "mask"] = "keep"
-    """Whether to "keep" outlying negative counts, or "mask" them and fit the background again. Masking leaves
-    out a negative probe or an ROI in which over a fifth of the negative counts are outliers."""
-    background_size_factors: str | None = Field(None, examples=["alpha0"])
-    """A sample column of background size factors, instead of estimates from the negative probes."""
-    background_level: PositiveFloat | None = Field(None, examples=[160.0])
-    """The background level, instead of an estimate. Times an ROI's background size factor, it is a negative
-    probe's mean count in that ROI."""
 
     def measure(self, data: AnnData) -> Targets:
         """Clean the data, sum each target's probes, and estimate the background from the negatives."""

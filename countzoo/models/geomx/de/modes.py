@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from countzoo.engine.chunks import map_units, take
-from countzoo.models.geomx.misfit import dispersion_of, first_cv, misfit
+from countzoo.models.geomx.dispersion import dispersion_of, first_cv, misfit
 from countzoo.models.geomx.priors import FLAT, LOG_DISPERSION_MEAN, LOG_DISPERSION_SD
 from countzoo.numerics.linalg import times
 from countzoo.numerics.newton import autodiff, minimise

@@ -1,16 +1,15 @@
-"""The searches that precede a backend's, against the declarations."""
+"""The fits that precede a backend's, against the declarations."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro.infer.util import log_density
-from scipy.special import gammaln
 
 from countzoo.engine.runtime import double_precision
-from countzoo.models.geomx.misfit import dispersion_of, misfit
+from countzoo.models.geomx.dispersion import dispersion_of, misfit
 from countzoo.models.geomx.norm.declaration import target
-from countzoo.models.geomx.norm.search import slide_modes
+from countzoo.models.geomx.norm.modes import slide_modes
 from countzoo.numerics.negative_binomial import NegativeBinomial
 from countzoo.numerics.newton import autodiff
 
@@ -29,7 +28,7 @@ def test_the_misfit_and_its_derivatives_are_the_negative_binomials():
     with double_precision():
         points = np.column_stack([np.log(ratio * (counts + 0.5)), cv])
         ours, exact = jax.device_get(jax.jit(jax.vmap(both))(counts, points))
-    np.testing.assert_allclose(ours[0] + gammaln(counts + 1), exact[0], rtol=1e-9, atol=1e-8)
+    np.testing.assert_allclose(ours[0], exact[0], rtol=1e-9, atol=1e-8)
     for order in (1, 2):
         np.testing.assert_allclose(ours[order], exact[order], rtol=1e-6, atol=1e-6)
 

@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax._src.config import trace_context
 
 from countzoo.engine.compiler import compiled
-from countzoo.engine.fingerprints import Fingerprint
+from countzoo.engine.fingerprints import fingerprint
 from countzoo.engine.runtime import double_precision, plain_numpyro, usual_float_errors
-from countzoo.engine.traces import name_call, traced
+from countzoo.engine.traces import traced
 from countzoo.numerics.trees import Tree
 
 Kernel = Callable[[Tree, Tree], Tree]
@@ -30,15 +31,15 @@ def compile_kernel(kernel: Kernel, block: Tree, shared: Tree) -> Callable[[Tree]
         arrays = jax.device_put([leaf for leaf, array in zip(leaves, is_array, strict=True) if array])
         inputs, layout = jax.tree.flatten((arrays, block))
         shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in inputs)
-        call = name_call((kernel, structure, constants, layout), shapes)
-        return functools.partial(_program(kernel, structure, constants, layout, shapes, call), arrays)
+        distinctions = fingerprint(constants), trace_context()
+        return functools.partial(_program(kernel, structure, constants, layout, shapes, distinctions), arrays)
 
 
 @functools.lru_cache(maxsize=128)
 def _program(
-    kernel: Kernel, structure: Any, constants: tuple, layout: Any, shapes: tuple, call: Fingerprint
+    kernel: Kernel, structure: Any, constants: tuple, layout: Any, shapes: tuple, distinctions: tuple
 ) -> Callable[..., Tree]:
-    """Kept by `call`, which tells 1 from 1.0 and True, and by the identity of anyone else's code."""
+    """`distinctions` tell apart what equality does not: 1 from 1.0 and True, and JAX's settings."""
 
     def over_block(*inputs: jax.Array) -> Tree:
         arrays, block = layout.unflatten(inputs)
@@ -51,7 +52,7 @@ def _program(
         return jax.vmap(lambda unit: kernel(unit, shared), axis_name=BLOCK_AXIS)(block)
 
     with plain_numpyro(), usual_float_errors():
-        flat, output_structure = traced(over_block, shapes, call)
+        flat, output_structure = traced(over_block, shapes, (kernel, structure, constants, layout))
         lowered = jax.jit(flat).lower(*shapes)
     program, output = compiled(lowered), output_structure()
     return lambda arrays, block: output.unflatten(program(*arrays, *jax.tree.leaves(block)))

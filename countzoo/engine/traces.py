@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from countzoo.engine import cache, source
-from countzoo.engine.fingerprints import Fingerprint, fingerprint
+from countzoo.engine.fingerprints import fingerprint
 from countzoo.engine.layouts import layout_of, rebuilt
 from countzoo.engine.runtime import version_of
 from countzoo.numerics.trees import Tree
@@ -24,16 +24,13 @@ Flat = Callable[..., list[jax.Array]]
 _LIBRARIES = ("countzoo", "jax", "jaxlib", "numpyro", "funsor", "optax", "numpy", "scipy")
 
 
-def name_call(closed_over: tuple, shapes: tuple[jax.ShapeDtypeStruct, ...]) -> Fingerprint:
-    """All that can differ between two traces in one process."""
-    inputs = [(each.shape, str(each.dtype)) for each in shapes]
-    return fingerprint((closed_over, inputs, repr(sorted(jax.config.values.items()))))
-
-
 def traced(
-    function: Callable[..., Tree], shapes: tuple[jax.ShapeDtypeStruct, ...], call: Fingerprint
+    function: Callable[..., Tree], shapes: tuple[jax.ShapeDtypeStruct, ...], identity: tuple
 ) -> tuple[Flat, Callable[[], Any]]:
-    """`function` with a list for its output, and the output's structure once that has been traced."""
+    """`function` with a list for its output, and the output's structure once that has been traced.
+
+    `identity` holds everything that `function` closes over.
+    """
     structures = []
 
     def flat(*inputs: jax.Array) -> list[jax.Array]:
@@ -41,7 +38,7 @@ def traced(
         structures.append(structure)
         return leaves
 
-    path = _path(call)
+    path = _path((identity, [(each.shape, str(each.dtype)) for each in shapes]))
     if path is None:
         return flat, structures.pop
     if kept := cache.read(path):
@@ -66,8 +63,10 @@ def _structure(layout: bytes) -> Any:
     return jax.tree.structure(rebuilt(json.loads(layout), int))
 
 
-def _path(call: Fingerprint) -> Path | None:
+def _path(identity: tuple) -> Path | None:
+    call = fingerprint(identity)
     if not (call.complete and (folder := cache.usable_folder()) and source.is_as_imported()):
         return None
     software = (source.checksum(), sys.version, *map(version_of, _LIBRARIES), jax.default_backend())
-    return folder / f"{fingerprint((software, call.digest)).digest}.trace"
+    settings = repr(sorted(jax.config.values.items()))
+    return folder / f"{fingerprint((software, settings, call.digest)).digest}.trace"

@@ -30,8 +30,7 @@ def package(tmp_path, monkeypatch):
 
 def run(factor, identity=("same",), shapes=SHAPES):
     """The factor is not in the identity, so a result shows whether a kept trace was used."""
-    call = traces.name_call(identity, shapes)
-    flat, structure = traces.traced(lambda x: {"fit": GLMFit(factor * x, x, x, None, (x,))}, shapes, call)
+    flat, structure = traces.traced(lambda x: {"fit": GLMFit(factor * x, x, x, None, (x,))}, shapes, identity)
     leaves = flat(VALUES[: shapes[0].shape[0]])
     return structure().unflatten(leaves)["fit"].coef[1]
 

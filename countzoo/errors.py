@@ -20,6 +20,8 @@ class CountzooWarning(UserWarning):
     """Something that a reader of the results should know."""
 
 
+FOR_INFORMATION = "(For information only.)"
+
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
 
 
@@ -31,6 +33,11 @@ def warn(message: str) -> None:
             return
         recorded.append(message)
     warnings.warn(message, CountzooWarning, stacklevel=2)
+
+
+def inform(message: str) -> None:
+    """As `warn`, for something that casts no doubt on the results. It does not affect the verdict."""
+    warn(f"{message} {FOR_INFORMATION}")
 
 
 @contextmanager

@@ -13,7 +13,7 @@ from typing import Annotated, Any, ClassVar, Literal, Union, get_args, get_origi
 from anndata import AnnData
 from pydantic import Field, create_model
 
-from countzoo.errors import InputError, listed, located, reading, unknown, warn
+from countzoo.errors import InputError, inform, listed, located, reading, unknown
 from countzoo.inference import BACKENDS
 from countzoo.inference.fitting import choose_backend
 from countzoo.models import MODELS
@@ -262,7 +262,7 @@ def _backend(model: Model, values: dict[str, Any]) -> Backend:
         for key in foreign:
             if key not in known:
                 raise unknown("key", key, ["backend", *sorted(known)])
-        warn(f"Ignored {listed(foreign)} under [inference]: the backend {chosen.name!r} has no such key.")
+        inform(f"Ignored {listed(foreign)} under [inference]: the backend {chosen.name!r} has no such key.")
     return chosen(**{key: value for key, value in values.items() if key not in foreign})
 
 

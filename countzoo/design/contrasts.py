@@ -12,7 +12,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from countzoo.design.design import Design
-from countzoo.errors import InputError, listed, unknown, warn
+from countzoo.errors import InputError, inform, listed, unknown, warn
 
 _FORMS = (
     '[factor, tested, reference], {"factor": factor, "control": level}, {"all_pairs": factor}, '
@@ -255,7 +255,7 @@ def _written_out(weights: Mapping[str, float]) -> str:
 
 def _warn_if_averaged(name: str, design: Design) -> None:
     if others := design.interacts_with.get(name):
-        warn(
+        inform(
             f"{name!r} interacts with {listed(others)}, so its contrast is an average: with equal weight "
             "over the levels of a factor, and at the mean of a covariate. For the effect within one level, "
             "give weights, or combine the factors into one column of groups."

@@ -12,7 +12,7 @@ from countzoo.data.counts import positive_column, require_reads, unknown_column
 from countzoo.data.ids import as_ids, match_ids
 from countzoo.data.lengths import effective_lengths
 from countzoo.data.size_factors import median_of_ratios, tmm_factors
-from countzoo.errors import InputError, warn
+from countzoo.errors import InputError, inform, warn
 from countzoo.readers.numbers import read_numbers
 from countzoo.readers.tables import TableSource, describe
 
@@ -32,7 +32,7 @@ def gene_offsets(spec: Sizes, counts: np.ndarray, data: AnnData, features: np.nd
     if isinstance(spec, pd.DataFrame | PathLike):
         warn("The genes' effective lengths are ignored, since a table of size factors is the whole size.")
         return log_offsets(spec, counts, data.obs, ids)
-    warn(
+    inform(
         "The offsets include each gene's effective length in each sample. For 3' tag libraries, whose counts "
         "do not grow with length, read the counts with `length_offsets` set to false."
     )

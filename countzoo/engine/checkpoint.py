@@ -24,7 +24,7 @@ from countzoo.engine.files import UNFINISHED, renamed_when_whole
 from countzoo.engine.fingerprints import fingerprint
 from countzoo.engine.layouts import layout_of, rebuilt
 from countzoo.engine.workers import Finished
-from countzoo.errors import warn
+from countzoo.errors import inform
 from countzoo.numerics.trees import Tree
 
 _SECONDS = 10.0
@@ -111,7 +111,7 @@ class Journal:
                 self._flushes += 1
             except OSError as error:
                 checkpoint.writable = False
-                warn(f"Progress can no longer be saved in {checkpoint.folder}: {error.strerror}.")
+                inform(f"Progress can no longer be saved in {checkpoint.folder}: {error.strerror}.")
         self._pending, self._pending_size = [], 0
 
     @functools.cached_property

@@ -20,7 +20,7 @@ from countzoo._version import __version__
 from countzoo.engine import source
 from countzoo.engine.runtime import usable_cores, version_of
 from countzoo.engine.workers import Finished, Job, chunks
-from countzoo.errors import InputError, warn
+from countzoo.errors import InputError, inform
 from countzoo.numerics.trees import Tree
 
 LOCAL = "local"
@@ -71,7 +71,7 @@ def connected(address: str, workers: int | None) -> Iterator["Cluster"]:
         try:
             client.wait_for_workers(1, timeout=_PATIENCE_SECONDS)
         except TimeoutError:
-            warn(f"The cluster at {address!r} has no workers yet. The run waits for them.")
+            inform(f"The cluster at {address!r} has no workers yet. The run waits for them.")
         if address == LOCAL:
             client.run(_ignore_ctrl_c)
         yield Cluster(client)

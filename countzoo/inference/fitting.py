@@ -12,12 +12,14 @@ from countzoo.data.identity import data_checksums
 from countzoo.data.lengths import LENGTH_LAYER
 from countzoo.engine.chunks import Execution, executing
 from countzoo.engine.cluster import connected
-from countzoo.errors import InputError, listed, recorded_warnings, unknown, warn
+from countzoo.errors import InputError, inform, listed, recorded_warnings, unknown, warn
 from countzoo.inference import BACKENDS
-from countzoo.protocol import FILTERED, OK, Backend, Model
+from countzoo.protocol import FILTERED, OK, USABLE, Backend, Model
 from countzoo.results.fit_data import FitData
 from countzoo.results.versions import versions
 from countzoo.timing import timed
+
+_ORDINARY_SHARE = 0.1
 
 
 def fit_model(model: Model, data: AnnData, backend: Backend, *, progress: bool) -> FitData:
@@ -67,7 +69,8 @@ def _executing(backend: Backend, progress: bool) -> Iterator[None]:
 def _warn_of_statuses(model: Model, results: pd.DataFrame) -> None:
     troubled = results[~results["status"].isin([OK, FILTERED])]
     for status, rows in troubled.groupby("status"):
-        warn(
+        is_ordinary = status in USABLE and len(rows) <= _ORDINARY_SHARE * len(results)
+        (inform if is_ordinary else warn)(
             f"{len(rows):,} of {len(results):,} rows have the status {status!r} "
             f"({listed(rows['feature'].unique(), 3)}): {model.statuses[str(status)].meaning}."
         )

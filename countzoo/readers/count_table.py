@@ -9,7 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.data.ids import converted_dates, likeness
-from countzoo.errors import InputError, listed, warn
+from countzoo.errors import InputError, inform, listed, warn
 from countzoo.readers.file_names import ALIGNMENT, sample_names
 from countzoo.readers.notation import MISSING_WORDS, is_number
 from countzoo.readers.numbers import read_annotated_numbers
@@ -133,7 +133,7 @@ def _without_summary_rows(table: pd.DataFrame, name: str) -> pd.DataFrame:
     summary = is_summary(table.index)
     if not summary.any():
         return table
-    warn(f"Left out the rows {listed(table.index[summary])} of {name}: they are summaries, not genes.")
+    inform(f"Left out the rows {listed(table.index[summary])} of {name}: they are summaries, not genes.")
     return table[~summary]
 
 

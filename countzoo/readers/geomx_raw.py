@@ -7,7 +7,7 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.data.ids import as_ids, match_ids, require_ids
-from countzoo.errors import InputError, listed, warn
+from countzoo.errors import InputError, inform, listed, warn
 from countzoo.readers.dcc import read_dcc
 from countzoo.readers.pkc import PROTEIN
 from countzoo.readers.sheets import typed_sheet
@@ -82,7 +82,7 @@ def _of_one_analyte(counts: np.ndarray, panel: pd.DataFrame) -> tuple[np.ndarray
     protein = panel.reindex(columns=["analyte"])["analyte"].eq(PROTEIN).to_numpy()
     if protein.all() or not protein.any():
         return counts, panel
-    warn(
+    inform(
         f"Left out {protein.sum():,} protein probes ({listed(panel.index[protein], 3)}): they share neither "
         "the background nor the size factors of the RNA probes."
     )

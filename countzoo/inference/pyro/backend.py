@@ -4,7 +4,7 @@ from typing import Any, ClassVar, Literal
 
 from pydantic import Field, model_validator
 
-from countzoo.errors import listed, warn
+from countzoo.errors import inform, listed, warn
 from countzoo.inference.nuts import NUTS
 from countzoo.inference.svi import SVI
 from countzoo.numerics.trees import Tree
@@ -40,7 +40,7 @@ class Pyro(SVI, NUTS):
 
         self._warn_of_unused_options()
         if self.exact and len(problem.names) > _MANY_UNITS:
-            warn(
+            inform(
                 f"Pyro's NUTS takes several seconds for each of the {len(problem.names):,} units. "
                 'The backend "nuts" samples the same posterior far faster.'
             )

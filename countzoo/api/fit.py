@@ -101,18 +101,24 @@ class Fit:
             (_, counts), *layers = self.model.matrices(self._data.state, self._data.posterior).items()
         return AnnData(counts.T, layers={name: table.to_numpy().T for name, table in layers})
 
-    def diagnose(self, *, predictive: bool = False) -> Diagnosis:
+    def diagnose(self, *, predictive: bool = False, shuffles: bool = False) -> Diagnosis:
         """A verdict on the fit, its worst units and what to try.
 
         Args:
             predictive: Also check that data simulated from the fit look like the data, which takes seconds.
+            shuffles: Also check the error rate, by refitting some features with shuffled labels.
         """
         from countzoo.api.findings import Diagnosis
         from countzoo.checks.diagnosis import diagnose
+        from countzoo.checks.null_shuffles import check_shuffles
         from countzoo.checks.predictive import check_predictions
 
         with self._data.computing():
-            found = diagnose(self._data, check_predictions(self._data) if predictive else None)
+            found = diagnose(
+                self._data,
+                check_predictions(self._data) if predictive else None,
+                check_shuffles(self._data) if shuffles else None,
+            )
         return Diagnosis(**vars(found))
 
     def plot(self, name: str | None = None, ax: Axes | None = None) -> Axes:
@@ -135,12 +141,18 @@ class Fit:
         with self._data.computing():
             return [plot.title for plot in plots_of(self._data)]
 
-    def report(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
-        """Write a self-contained HTML report."""
+    def report(self, path: str | PathLike[str], *, overwrite: bool = False, shuffles: bool = True) -> None:
+        """Write a self-contained HTML report.
+
+        Args:
+            path: The file to write.
+            overwrite: Replace an earlier file.
+            shuffles: Check the error rate, as `diagnose` does with this option.
+        """
         from countzoo.report.fit_page import write_report
 
         with self._data.computing():
-            write_report(path, self._data, overwrite=overwrite)
+            write_report(path, self._data, overwrite=overwrite, shuffles=shuffles)
 
     def export(
         self, path: str | PathLike[str], columns: str = "countzoo", *, overwrite: bool = False, **options: Any

@@ -11,10 +11,13 @@ import pandas as pd
 from countzoo.checks.advice import advice_for
 from countzoo.checks.findings import Level
 from countzoo.checks.limits import LIMITS, Limit
+from countzoo.checks.null_shuffles import NullShuffles
 from countzoo.checks.predictive import Check, PredictiveChecks
+from countzoo.errors import FOR_INFORMATION
 from countzoo.protocol import FILTERED, NOT_CONVERGED, OK, USABLE
 from countzoo.protocol.traits import traits_of
 from countzoo.results.fit_data import FitData
+from countzoo.results.overview import has_values
 from countzoo.results.text import cell, wrapped
 
 _WORST_UNITS = 10
@@ -30,6 +33,7 @@ class Diagnosis:
         verdict: "good", "caution" or "bad".
         headline: The verdict and its main reason.
         basis: What the estimates rest on: draws from the posterior, or which approximation.
+        error_rate: What the shuffles found, or why there were none. Empty unless they were asked for.
         checks: A row per check: how many units fail it, of how many, and the worst value.
         worst: Up to ten units, the worst first, with their status and diagnostics.
         advice: What to try.
@@ -43,9 +47,13 @@ class Diagnosis:
     worst: pd.DataFrame
     advice: list[str]
     warnings: list[str]
+    error_rate: str = ""
 
     def __repr__(self) -> str:
-        parts = [wrapped([self.headline, self.basis]), _as_text(self.checks)]
+        parts = [
+            wrapped(list(filter(None, [self.headline, self.error_rate, self.basis]))),
+            _as_text(self.checks),
+        ]
         if len(self.worst):
             parts.append("Worst units:\n" + _as_text(self.worst))
         for title, lines in {"Warnings": self.warnings, "What to try": self.advice}.items():
@@ -54,7 +62,9 @@ class Diagnosis:
         return "\n\n".join(parts)
 
 
-def diagnose(fit: FitData, predictive: PredictiveChecks | None = None) -> Diagnosis:
+def diagnose(
+    fit: FitData, predictive: PredictiveChecks | None = None, shuffles: NullShuffles | None = None
+) -> Diagnosis:
     units = _units(fit)
     # A status that the model gave explains whatever else went wrong with the unit.
     judged = units[units["status"].isin([*USABLE, NOT_CONVERGED])]
@@ -69,11 +79,18 @@ def diagnose(fit: FitData, predictive: PredictiveChecks | None = None) -> Diagno
     ]
     if predictive:
         checks += [(check.name, check.failing, check.features, np.nan) for check in predictive.checks]
+    if shuffles:
+        checks.append(("null shuffles", int(shuffles.is_liberal), int(shuffles.was_made), shuffles.excess))
     misfits = [check for check in predictive.checks if check.shows_misfit] if predictive else []
 
     unsound = failed | (judged.get("r_hat", 1) > _UNMIXED_R_HAT)
     statuses = fit.results["status"].value_counts()
-    verdict, headline = _verdict(fit, statuses, unsound, failed | misses.any(axis=1), misfits)
+    doubtful, is_liberal = failed | misses.any(axis=1), bool(shuffles and shuffles.is_liberal)
+    verdict, headline = _fault(fit, statuses, unsound, doubtful, misfits, is_liberal=is_liberal) or (
+        "good",
+        _what_was_checked(fit, len(judged), predictive, shuffles),
+    )
+    advice = [shuffles.advice] if shuffles and is_liberal else []
     faults = {*misses.columns[misses.any()], *statuses.index, *([NOT_CONVERGED] if failed.any() else [])}
     return Diagnosis(
         verdict,
@@ -81,8 +98,9 @@ def diagnose(fit: FitData, predictive: PredictiveChecks | None = None) -> Diagno
         _basis(fit),
         pd.DataFrame(checks, columns=["check", "failing", "of", "worst"]).dropna(axis="columns", how="all"),
         _worst(units, limits),
-        list(advice_for(fit, faults, misfits=[check.name for check in misfits])),
+        [*advice, *advice_for(fit, faults, misfits=[check.name for check in misfits])],
         [*(check.finding for check in misfits), *fit.warnings],
+        shuffles.finding if shuffles else "",
     )
 
 
@@ -124,9 +142,15 @@ def _limits(fit: FitData) -> list[Limit]:
     return limits
 
 
-def _verdict(
-    fit: FitData, statuses: pd.Series, unsound: pd.Series, doubtful: pd.Series, misfits: list[Check]
-) -> tuple[Level, str]:
+def _fault(
+    fit: FitData,
+    statuses: pd.Series,
+    unsound: pd.Series,
+    doubtful: pd.Series,
+    misfits: list[Check],
+    *,
+    is_liberal: bool,
+) -> tuple[Level, str] | None:
     def share(flags: pd.Series) -> str:
         return "the fit" if len(flags) == 1 else f"{flags.sum():,} of {len(flags):,} units"
 
@@ -136,18 +160,29 @@ def _verdict(
     if not statuses.index.isin(USABLE).any():
         return "bad", "Do not rely on this fit: no row has an estimate."
     reasons = []
+    if is_liberal:
+        reasons.append("the test makes too many false calls on these data")
     if misfits:
         reasons.append("the model does not reproduce the data")
     if doubtful.any():
         reasons.append(f"{share(doubtful)} failed a check")
     if unusable := statuses.drop([*USABLE, FILTERED, NOT_CONVERGED], errors="ignore").sum():
         reasons.append(f"{unusable:,} of {statuses.sum():,} rows cannot be estimated")
-    if not reasons and fit.warnings:
+    if not reasons and not all(message.endswith(FOR_INFORMATION) for message in fit.warnings):
         reasons.append("the fit converged, but gave warnings")
-    if reasons:
-        return "caution", f"Use with care: {'; '.join(reasons)}."
-    converged = "the fit" if len(unsound) == 1 else f"all {len(unsound):,} units"
-    return "good", f"No problem found: {converged} converged."
+    return ("caution", f"Use with care: {'; '.join(reasons)}.") if reasons else None
+
+
+def _what_was_checked(
+    fit: FitData, units: int, predictive: PredictiveChecks | None, shuffles: NullShuffles | None
+) -> str:
+    passed = [f"{'the fit' if units == 1 else f'all {units:,} units'} converged"]
+    if predictive and predictive.checks:
+        passed.append("simulations from the fit look like the data")
+    if shuffled := shuffles and shuffles.was_made:
+        passed.append("shuffled labels did not show the test to be too liberal")
+    unchecked = " The error rate was not checked." if has_values(fit.results, "fdr") and not shuffled else ""
+    return f"No problem found: {'; '.join(passed)}.{unchecked}"
 
 
 def _basis(fit: FitData) -> str:

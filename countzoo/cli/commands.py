@@ -36,6 +36,9 @@ StoredFit = Annotated[
 ]
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A config with [candidates.NAME].")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+NoShuffles = Annotated[
+    bool, typer.Option("--no-shuffles", help="Leave the check of the error rate out of the report.")
+]
 
 
 def main() -> None:
@@ -106,6 +109,7 @@ def run(
     resume: Annotated[
         bool, typer.Option("--resume", help="Go on from where an interrupted run stopped.")
     ] = False,
+    no_shuffles: NoShuffles = False,
 ) -> None:
     """Fit a config's model, and write its results and report."""
     with quick_imports():
@@ -113,7 +117,14 @@ def run(
 
     try:
         fit = run_config(
-            config, out, backend, overrides or [], report=not no_report, overwrite=overwrite, resume=resume
+            config,
+            out,
+            backend,
+            overrides or [],
+            report=not no_report,
+            shuffles=not no_shuffles,
+            overwrite=overwrite,
+            resume=resume,
         )
     except KeyboardInterrupt:
         print("Interrupted. To go on, run the same command with --resume.", file=sys.stderr)
@@ -130,11 +141,12 @@ def report(
         typer.Option(metavar="FILE", help="By default DIR/report.html, or the fit's name with .html."),
     ] = None,
     overwrite: Overwrite = False,
+    no_shuffles: NoShuffles = False,
 ) -> None:
     """Rebuild the HTML report from a stored fit."""
     from countzoo.cli.export import rebuild_report
 
-    print(rebuild_report(fit, out, overwrite=overwrite))
+    print(rebuild_report(fit, out, overwrite=overwrite, shuffles=not no_shuffles))
 
 
 @app.command()

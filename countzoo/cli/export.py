@@ -12,7 +12,7 @@ from countzoo.errors import InputError, reading
 from countzoo.results.storage import FIT_FILE
 
 
-def rebuild_report(source: Path, out: Path | None, *, overwrite: bool) -> str:
+def rebuild_report(source: Path, out: Path | None, *, overwrite: bool, shuffles: bool) -> str:
     fit = load(source)
     if out is None:
         of_a_run = source.is_dir() or source.name == FIT_FILE
@@ -21,7 +21,7 @@ def rebuild_report(source: Path, out: Path | None, *, overwrite: bool) -> str:
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--out takes the name of a file that ends in .html, and was given {out}.")
     with _staged(out, overwrite) as path:
-        fit.report(path)
+        fit.report(path, shuffles=shuffles)
     return f"Wrote {out}."
 
 

@@ -25,11 +25,19 @@ def run_config(
     report: bool,
     overwrite: bool,
     resume: bool = False,
+    shuffles: bool = True,
 ) -> Fit:
     timings: dict[str, float] = {}
     with recorded_warnings():
         config = read_config(path, backend, overrides)
-        folder = RunFolder(out, begin_record(path, config), report=report, overwrite=overwrite, resume=resume)
+        folder = RunFolder(
+            out,
+            begin_record(path, config),
+            report=report,
+            shuffles=shuffles,
+            overwrite=overwrite,
+            resume=resume,
+        )
         if fit := folder.finished_fit(config.pipes()):
             return fit
         with folder.in_progress():

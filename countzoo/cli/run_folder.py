@@ -20,10 +20,18 @@ RESULTS, REPORT, _RECORD, _ESTIMATES = "results.csv", "report.html", "run.json",
 
 class RunFolder:
     def __init__(
-        self, path: Path, record: dict[str, Any], *, report: bool, overwrite: bool, resume: bool
+        self,
+        path: Path,
+        record: dict[str, Any],
+        *,
+        report: bool,
+        shuffles: bool,
+        overwrite: bool,
+        resume: bool,
     ) -> None:
         self._path, self._record = path, record
-        self._report, self._overwrite, self._resume = report, overwrite, resume
+        self._report, self._shuffles = report, shuffles
+        self._overwrite, self._resume = overwrite, resume
         self._unfinished = resume and resumption.is_started(path)
         self._earlier = _earlier_record(path)
 
@@ -48,7 +56,7 @@ class RunFolder:
             )
         fit = load(self._path)
         if self._report and not (self._path / REPORT).exists():
-            fit.report(self._path / REPORT)
+            fit.report(self._path / REPORT, shuffles=self._shuffles)
         return fit
 
     def in_progress(self) -> AbstractContextManager[None]:
@@ -69,7 +77,7 @@ class RunFolder:
             if self._report:
                 try:
                     with timed(timings, "report"):
-                        fit.report(stage / REPORT)
+                        fit.report(stage / REPORT, shuffles=self._shuffles)
                 except Exception as error:  # The fit may have taken hours, and is good without a report.
                     failure = error
                     warnings.append(f"The report could not be made: {error!r}")

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from countzoo.checks.diagnosis import diagnose
+from countzoo.checks.null_shuffles import check_shuffles
 from countzoo.checks.predictive import check_predictions
 from countzoo.engine.files import check_free
 from countzoo.protocol import FILTERED
@@ -24,7 +25,7 @@ _MOST_ROWS, _MOST_COLUMNS, _NOTEBOOK_ROWS = 50_000, 32, 5
 _FILES_TO_NAME = {"counts": "counts.tsv", "samples": "samples.csv"}
 
 
-def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool) -> None:
+def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool, shuffles: bool) -> None:
     check_free(Path(path), overwrite=overwrite)
     predictive = check_predictions(fit)
     table, table_note = results_to_show(fit.results)
@@ -33,7 +34,7 @@ def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool) ->
         "report.html",
         overwrite=overwrite,
         overview=_overview(fit),
-        diagnosis=diagnose(fit, predictive),
+        diagnosis=diagnose(fit, predictive, check_shuffles(fit) if shuffles else None),
         plots=plots_of(fit),
         predictive=predictive,
         table=table,

@@ -50,7 +50,13 @@ def make_shuffles(
         )
     across = scheme == "across" or (scheme == "auto" and not obstacle)
     groupings = question.groupings if blocks is None else [[name] for name in blocks]
-    units = _Units(samples[compared], question.side[compared], groupings)
+    codes = {
+        ":".join(columns): _combined(
+            [sample_column(samples[compared], name) for name in columns], compared.sum()
+        )
+        for columns in groupings
+    }
+    units = Units(question.side[compared], codes)
     found = units.across(random) if across else units.within(random)
     if not len(found):
         raise InputError(_why_none(units, factor, across, obstacle))
@@ -79,14 +85,14 @@ def make_shuffles(
     return Shuffles(sides, across, f"Fake groups of {sizes} {how}.{units.description}")
 
 
-class _Units:
-    """What is shuffled: samples or whole groups of them, each with its real side and its block."""
+class Units:
+    """What is shuffled: samples or whole groups of them, each with its real side and its block.
 
-    def __init__(self, samples: pd.DataFrame, side: np.ndarray, groupings: list[list[str]]) -> None:
-        codes = {
-            ":".join(columns): _combined([sample_column(samples, name) for name in columns], len(side))
-            for columns in groupings
-        }
+    For a shuffle across, there may be more sides than 0 and 1, such as the ranks of a dose.
+    """
+
+    def __init__(self, side: np.ndarray, codes: dict[str, np.ndarray]) -> None:
+        """`codes` numbers each sample's group, in each grouping that is to be respected."""
         whole = [name for name, code in codes.items() if _constant(side, within=code)]
         self.of_sample = _connected([codes[name] for name in whole], len(side))
         self.blocked = [
@@ -105,17 +111,16 @@ class _Units:
             f", within blocks of {listed(self.blocked)}." if self.blocked else "."
         )
 
-    def across(self, random: np.random.Generator) -> np.ndarray:
+    def across(self, random: np.random.Generator, tries: int = _TRIES) -> np.ndarray:
         """Permutations within blocks, as nearly orthogonal to the real labels as they come."""
-        tried = np.empty((_TRIES, len(self.side)), int)
-        np.put_along_axis(
-            tried, self._random_orders(self.block, random), self.side[np.argsort(self.block)], 1
-        )
-        tried = tried[
-            _are_usable(tried) & (tried != self.side).any(axis=1) & (tried == self.side).any(axis=1)
-        ]
+        tried, top = np.empty((tries, len(self.side)), int), self.side.max()
+        orders = _random_orders(self.block, random, tries)
+        np.put_along_axis(tried, orders, self.side[np.argsort(self.block)], 1)
+        is_new = (tried != self.side).any(axis=1) & (tried != top - self.side).any(axis=1)
+        tried = tried[is_new & (len(self.side) - np.bincount(self.side).max() >= _LEAST_PER_GROUP)]
         overlap = np.abs((tried - self.share) @ (self.side - self.share))
-        return _distinct(tried[overlap <= overlap.min(initial=np.inf) + 0.5])  # One swap moves it by 1.
+        # A swap of the two extreme sides moves it by top ** 2.
+        return _distinct(tried[overlap <= overlap.min(initial=np.inf) + top**2 / 2], top)
 
     def within(self, random: np.random.Generator) -> np.ndarray:
         """Splits of the larger real level, or of both if they are as large."""
@@ -127,7 +132,7 @@ class _Units:
 
     def _splits(self, kept: np.ndarray, random: np.random.Generator) -> np.ndarray:
         block, share = self.block[kept], self.share[kept]
-        orders = self._random_orders(block, random)
+        orders = _random_orders(block, random, _TRIES)
         # Systematic sampling gives every block, and the whole, its share to within one unit.
         marks = np.floor(np.cumsum(share[orders], axis=1) + random.random((_TRIES, 1)))
         splits = np.empty(orders.shape, int)
@@ -138,12 +143,12 @@ class _Units:
         tried[:, kept] = splits
         return tried[_are_usable(splits) & splits_a_block]
 
-    @staticmethod
-    def _random_orders(block: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        return np.argsort(block + random.random((_TRIES, len(block))), axis=1)
+
+def _random_orders(block: np.ndarray, random: np.random.Generator, tries: int) -> np.ndarray:
+    return np.argsort(block + random.random((tries, len(block))), axis=1)
 
 
-def _why_none(units: _Units, factor: str, across: bool, obstacle: str) -> str:
+def _why_none(units: Units, factor: str, across: bool, obstacle: str) -> str:
     reference, tested = np.bincount(units.side)
     blocks = f" in blocks of {listed(units.blocked)}" * bool(units.blocked)
     where = "across the real levels" if across else "within one real level"
@@ -165,11 +170,12 @@ def _are_usable(splits: np.ndarray) -> np.ndarray:
     return np.minimum((splits == 1).sum(axis=1), (splits == 0).sum(axis=1)) >= _LEAST_PER_GROUP
 
 
-def _distinct(splits: np.ndarray) -> np.ndarray:
+def _distinct(splits: np.ndarray, top: int = 1) -> np.ndarray:
     """In their order. A split and its mirror image are one."""
     used = splits >= 0
     first = np.take_along_axis(splits, used.argmax(axis=1)[:, None], axis=1)
-    return splits[np.sort(np.unique(np.where(used, splits == first, -1), axis=0, return_index=True)[1])]
+    upright = np.where(used & (2 * first > top), top - splits, splits)
+    return splits[np.sort(np.unique(upright, axis=0, return_index=True)[1])]
 
 
 def _combined(columns: list[pd.Series] | list[np.ndarray], count: int) -> np.ndarray:

@@ -18,7 +18,7 @@ from countzoo.design.offsets import gene_offsets
 from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
-from countzoo.models.nb_glm import outliers, plots
+from countzoo.models.nb_glm import outliers, plots, shuffles
 from countzoo.models.nb_glm.bayesian import posterior_summary
 from countzoo.models.nb_glm.classical import classical_test
 from countzoo.models.nb_glm.declaration import gene
@@ -47,6 +47,7 @@ from countzoo.protocol import (
     Plot,
     Posterior,
     Problem,
+    Refitting,
     Simulation,
 )
 from countzoo.results.effects import site_summaries
@@ -92,19 +93,7 @@ class NBGLM(Options, Model[State]):
         log_size = gene_offsets(self.size_factors, counts[tested], data, tested)
         genes = Genes(counts[tested], log_size, np.ones(data.n_obs), design.matrix)
         abundance = average_log_cpm(genes.counts, log_size)
-
-        if self.unwanted_factors:
-            hidden = unwanted_factors(genes, self.unwanted_factors)
-            genes = replace(genes, design=np.hstack([genes.design, hidden]))
-        prior_df = None if self.prior_df == "estimate" else self.prior_df
-        dispersions, fit, profile = self._dispersions(genes, design, abundance, prior_df)
-        for _ in range(outliers.ROUNDS if self._downweights(genes.design) else 0):
-            weights = outliers.observation_weights(genes, fit, dispersions.shrunk)
-            if np.abs(weights - genes.weights).max() < outliers.SETTLED:
-                break
-            genes = replace(genes, weights=weights)
-            # Trimmed deviances vary too little, so a new prior_df would draw every gene onto the trend.
-            dispersions, fit, profile = self._dispersions(genes, design, abundance, dispersions.prior_df)
+        genes, dispersions, fit, profile = self._shared_stages(genes, design, abundance)
 
         features, samples = data.var_names.to_numpy(str), data.obs_names.to_numpy(str)
         state = State(features, samples, tested, design, genes, abundance, dispersions, fit.coef)
@@ -180,6 +169,9 @@ class NBGLM(Options, Model[State]):
                 "sample": state.samples,
             },
         )
+
+    def refitting(self, state: State) -> Refitting:
+        return shuffles.refitting(self, self._shared_stages, state.genes, state.design, state.abundance)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         features = pd.Index(state.features[state.tested], name="feature")
@@ -269,6 +261,24 @@ class NBGLM(Options, Model[State]):
 
     def _unwanted_names(self) -> list[str]:
         return [f"unwanted_{number + 1}" for number in range(self.unwanted_factors)]
+
+    def _shared_stages(
+        self, genes: Genes, design: Design, abundance: np.ndarray
+    ) -> tuple[Genes, Dispersions, GLMFit, Profile | None]:
+        """The genes gain their unwanted factors and their weights. The rest is as from `_dispersions`."""
+        if self.unwanted_factors:
+            hidden = unwanted_factors(genes, self.unwanted_factors)
+            genes = replace(genes, design=np.hstack([genes.design, hidden]))
+        prior_df = None if self.prior_df == "estimate" else self.prior_df
+        dispersions, fit, profile = self._dispersions(genes, design, abundance, prior_df)
+        for _ in range(outliers.ROUNDS if self._downweights(genes.design) else 0):
+            weights = outliers.observation_weights(genes, fit, dispersions.shrunk)
+            if np.abs(weights - genes.weights).max() < outliers.SETTLED:
+                break
+            genes = replace(genes, weights=weights)
+            # Trimmed deviances vary too little, so a new prior_df would draw every gene onto the trend.
+            dispersions, fit, profile = self._dispersions(genes, design, abundance, dispersions.prior_df)
+        return genes, dispersions, fit, profile
 
     def _dispersions(
         self, genes: Genes, design: Design, abundance: np.ndarray, prior_df: float | None

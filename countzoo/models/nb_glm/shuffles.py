@@ -34,6 +34,6 @@ def refitting(
         return np.where(test["status"] == NOT_CONVERGED, np.nan, test["p_value"])
 
     passes = 1 + outliers.ROUNDS * (options.outliers == "downweight")
-    seconds = passes * samples * (3e-6 + 3e-8 * (genes.design.shape[1] + 1) ** 2)
+    seconds = passes * samples * (2.3e-6 + 1e-7 * (genes.design.shape[1] + 1) ** 2)
     contrasts = list(options._contrasts(design, extra_columns=0).values())
     return Refitting(design, contrasts, len(abundance), p_values, seconds, _ADVICE)

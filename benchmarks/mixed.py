@@ -20,39 +20,11 @@ from benchmarks.suite.jobs.random_intercept import DESIGN, gaps_to_glmmtmb, glmm
 from countzoo.protocol import Model
 from tests.models.mixed import quadrature
 from tests.models.mixed.studies import (
-    BETWEEN,
-    INTERCEPT,
-    WITHIN,
-    geomx_model,
-    geomx_study,
     model,
-    sheet,
     study,
 )
 
 SD = "sd(Intercept|slide)"
-SLOPES = "~ group + region + (1 + region | slide)"
-
-
-def null(options: argparse.Namespace) -> None:
-    cases: list[tuple[str, dict[str, float]]] = [
-        *((INTERCEPT, {"variance": variance}) for variance in (0.25, 0, 0.03, 2)),
-        (INTERCEPT, {"mean": 3}),
-        (SLOPES, {"slope_variance": 0.25}),
-        (SLOPES, {"slope_variance": 0}),
-    ]
-    print("| Design | Data | Between: < 0.05 | < 0.005 | Within: < 0.05 | < 0.005 | No p-value |")
-    for design, data in cases:
-        fit = cz.fit(model(design), study(options.genes or 1000, **data))
-        p_values = [fit.results(contrast)["p_value"] for contrast in (BETWEEN, WITHIN)]
-        rates = " | ".join(f"{(p < level).mean():.2%}" for p in p_values for level in (0.05, 0.005))
-        print(f"| {design} | {data} | {rates} | {p_values[0].isna().mean():.2%} |")
-    for mean in (50, 10):
-        p = cz.fit(geomx_model(), geomx_study(options.genes or 1000, mean=mean)).results()["p_value"]
-        rates = " | ".join(f"{(p < level).mean():.2%}" for level in (0.05, 0.005))
-        print(f"| threshold_mixed | signal {mean}, background 10 | {rates} | | | {p.isna().mean():.2%} |")
-    plain = cz.fit(model(reml=False, test="wald"), study(options.genes or 1000)).results()
-    print(f"Maximum likelihood with the Wald test, first row: {(plain['p_value'] < 0.05).mean():.1%}")
 
 
 def exact(options: argparse.Namespace) -> None:
@@ -88,7 +60,9 @@ def mcem(options: argparse.Namespace) -> None:
     precision = pd.DataFrame(
         pd.read_csv(reference / "de_default_precision.csv", index_col=0).to_numpy(), names, names
     )
-    mixed = cz.models.ThresholdMixed(design=DESIGN, signal_size_factors="alpha", precision=precision)
+    mixed = cz.models.ThresholdMixed(
+        design=DESIGN, signal_size_factors="alpha", precision=precision, share_variances=False
+    )
 
     (first, _), (second, seconds) = (_timed(mixed, data, "mcem", seed=seed) for seed in (123, 456))
     print(f"mcem: {1000 * seconds / 30:.1f} CPU ms a gene; {_statuses(first)}, {_statuses(second)}")
@@ -112,13 +86,6 @@ def mcem(options: argparse.Namespace) -> None:
     _print_gaps(
         "laplace against mcem", cz.fit(mixed, data).results(), first.results().rename(columns={SD: "sd"})
     )
-
-
-def donors(options: argparse.Namespace) -> None:
-    data = study(options.genes or 200, samples=sheet(slides=60))
-    cz.fit(model(), data[:, :1].copy())
-    fit, seconds = _timed(model(), data)
-    print(f"60 donors of 4 samples: {1000 * seconds / data.n_vars:.1f} CPU ms a gene; {_statuses(fit)}")
 
 
 def _kidney(shared: Path) -> AnnData:
@@ -149,7 +116,7 @@ def _print_gaps(title: str, ours: pd.DataFrame, theirs: pd.DataFrame) -> None:
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (null, exact, slopes, mcem, donors)}
+    parts = {part.__name__: part for part in (exact, slopes, mcem)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--shared", type=Path, default=Path("../shared"))

@@ -16,9 +16,16 @@ def _without_source_checksum(fit: Record) -> None:
     fit["versions"]["countzoo_source"] = "unknown"
 
 
+def _unshared_mixed_variances(fit: Record) -> None:
+    if fit["model"]["name"] in ("nb_mixed", "threshold_mixed"):
+        fit["model"]["share_variances"] = False
+        fit["state"]["study"]["variance_prior"] = None
+
+
 _STEPS: dict[int, list[Step]] = {
     2: [
         _without_source_checksum,
+        _unshared_mixed_variances,
     ],
 }
 """By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""

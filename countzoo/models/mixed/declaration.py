@@ -3,12 +3,14 @@
     counts_j ~ NB(mean mu_j, variance mu_j + cv^2 mu_j^2)
     mu_j = size_j exp(x_j' coef + z_j' u)  [+ background_size_j * background,  background ~ Normal(1, sd)]
     u = L v for each level of each grouping factor,   v ~ Normal(0, I)
+    (log cv, log diag L, the rest of L over its diagonal) ~ multivariate t, learnt from all genes
 
 The sampled site is not v but `standardised`: v less the mean of a normal approximation to its conditional
 distribution, over that approximation's root. The change of variables is exact whatever the approximation is
 worth. It is the centred form where a level's data are strong and the non-centred one where they are weak.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -33,6 +35,7 @@ from countzoo.numerics.linalg import diagonal, times
 from countzoo.numerics.negative_binomial import NegativeBinomial
 
 INTEGRATED = "standardised"
+SHARED_PRIOR_DF = 10
 
 
 class InverseWishart(NamedTuple):
@@ -85,12 +88,14 @@ def parameters(gene: Gene, priors: Priors) -> Parameters:
     _, columns, shears = layout.shear_places.shape
     # To a maximiser these are free real numbers, which makes a variance of zero an ordinary point.
     cv, scale, shear = _flat(), _flat(columns), _flat(shears)
+    shared = gene.spread_centre is not None
     if priors.bayesian:
-        cv, scale = LogNormal(jnp.log(0.25), 1.0), _flat(columns, support=constraints.positive)
-    if priors.bayesian and not priors.wishart:
+        cv = _flat(support=constraints.positive) if shared else LogNormal(jnp.log(0.25), 1.0)
+        scale = _flat(columns, support=constraints.positive)
+    if priors.bayesian and not (shared or priors.wishart):
         scale = FoldedDistribution(StudentT(4.0, jnp.zeros(columns))).to_event(1)
         shear = StudentT(4.0, jnp.zeros(shears)).to_event(1)
-    elif priors.background and not priors.wishart:
+    elif priors.background and not (shared or priors.wishart):
         scale, shear = (
             Normal(jnp.zeros(n), priors.background.spread_sd).to_event(1) for n in (columns, shears)
         )
@@ -103,11 +108,30 @@ def parameters(gene: Gene, priors: Priors) -> Parameters:
     )
     if priors.background:
         at = at._replace(background=numpyro.sample("background", Normal(1.0, priors.background.sd)))
+    if shared:
+        _weigh("shared_prior", _shared_prior(gene, at, jacobian=priors.bayesian))
     if priors.wishart:
         _weigh("covariance_prior", priors.wishart.log_density(layout.cholesky(at)))
     if priors.restricted:
         _weigh("restriction", gene.restriction(at))
     return at
+
+
+def shared_log_prior(squared_distance: Any, size: int, log1p: Callable[[Any], Any] = jnp.log1p) -> Any:
+    """A multivariate t's log density, less its constant."""
+    return -(SHARED_PRIOR_DF + size) / 2 * log1p(squared_distance / SHARED_PRIOR_DF)
+
+
+def _shared_prior(gene: Gene, at: Parameters, *, jacobian: bool) -> jax.Array:
+    """Draws need the Jacobian from the coordinates to the sites. A mode is the coordinates' own."""
+    assert gene.spread_centre is not None
+    assert gene.spread_whitener is not None
+    layout, size = gene.layout, gene.layout.spread_count
+    standard = times(gene.spread_whitener, layout.coordinates(at)[:size] - gene.spread_centre)
+    density = shared_log_prior(times(standard, standard), size)
+    if not jacobian:
+        return density
+    return density - jnp.log(jnp.hstack([at.cv, at.scale, layout.shear_scales(at.scale)])).sum()
 
 
 def _flat(*shape: int, support: constraints.Constraint = constraints.real) -> Distribution:

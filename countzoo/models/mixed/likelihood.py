@@ -55,6 +55,36 @@ class Layout(NamedTuple):
     shear_places: jax.Array
     """Columns x columns x shears: 1 at each one's place in L."""
 
+    @property
+    def spread_count(self) -> int:
+        """The parameters of the dispersion and of L."""
+        return 1 + sum(self.shear_places.shape[1:])
+
+    def coordinates(self, at: Parameters) -> jax.Array:
+        """The sites but `coef`, without bounds or arbitrary signs.
+
+        They are the logs of `cv` and `scale`, each shear over the scale of its column, and the background.
+        """
+        parts = [log(jnp.abs(jnp.hstack([at.cv, at.scale])))]
+        parts += [] if at.shear is None else [at.shear / self.shear_scales(at.scale)]
+        return jnp.hstack(parts + ([] if at.background is None else [at.background]))
+
+    def parameters(self, coordinates: jax.Array) -> Parameters:
+        """The inverse of `coordinates`, with coefficients of zero."""
+        sds, rest = jnp.split(coordinates, [1 + len(self.shear_places)])
+        shear, background = jnp.split(rest, [self.shear_places.shape[2]])
+        cv, scale = jnp.exp(sds[0]), jnp.exp(sds[1:])
+        return Parameters(
+            jnp.zeros(len(self.fixed)),
+            cv,
+            scale,
+            shear * self.shear_scales(scale) if len(shear) else None,
+            background[0] if len(background) else None,
+        )
+
+    def shear_scales(self, scale: jax.Array) -> jax.Array:
+        return times(self.shear_places.sum(axis=0).T, scale)
+
     def cholesky(self, at: Parameters) -> jax.Array:
         """L, for the columns of all factors together."""
         return jnp.eye(len(at.scale)) * at.scale + (
@@ -89,6 +119,9 @@ class Gene(NamedTuple):
     anchor: jax.Array
     """A linear predictor near the fitted one, about which the likelihood is approximated."""
     background_size: jax.Array | None = None
+    spread_centre: jax.Array | None = None
+    """With `spread_whitener`, the `VariancePrior` that the genes share, if they do."""
+    spread_whitener: jax.Array | None = None
 
     def fixed_part(self, at: Parameters) -> jax.Array:
         return at.coef @ self.layout.fixed

@@ -16,11 +16,13 @@ from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS
 from countzoo.models.mixed import components, plots, zero_groups
 from countzoo.models.mixed.declaration import INTEGRATED, Priors, mixed_gene
+from countzoo.models.mixed.moderated import moderated_tests
 from countzoo.models.mixed.options import Options
 from countzoo.models.mixed.pilot import pilot_fit
 from countzoo.models.mixed.satterthwaite import SmallSampleTests
-from countzoo.models.mixed.state import State, Study
+from countzoo.models.mixed.state import State, Study, VariancePrior
 from countzoo.models.mixed.updates import Updates
+from countzoo.models.mixed.variance_prior import learn_variance_prior
 from countzoo.models.rnaseq.glm import FREE_SCALE
 from countzoo.protocol import OK, ZERO_GROUP, Arrays, Features, Labelled, Model, Plot, Posterior, Problem
 from countzoo.results.contrast_plots import contrast_plots
@@ -49,36 +51,31 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
         return Problem(mixed_gene, names, state.units(), shared, state.start, Updates, integrated)
 
     def summarise(self, state: MixedState, posterior: Posterior) -> pd.DataFrame:
-        study, design, mode = state.study, state.study.design, posterior.mode
+        study, design = state.study, state.study.design
         per_gene = {self.abundance: self._abundance(state, posterior)}
         per_gene |= components.spread_columns(study.random, posterior)
-        tests = SmallSampleTests.at_mode(state, mode) if mode and self.test == "satterthwaite" else None
-        guide = SmallSampleTests.of_guide(state, posterior.draws) if posterior.approximate else None
-
-        def estimates(contrast: np.ndarray) -> Arrays:
-            if tests:
-                columns = tests.test(contrast)
-            elif guide:
-                columns = guide.as_posterior(contrast)
-            elif mode:
-                columns = wald_test(mode.values["coef"] @ contrast.T, contrast @ mode.roots["coef"])
-            else:
-                columns = sampled_contrast(posterior.draws["coef"], contrast)
-            unbounded = zero_groups.unbounded(study.empty, design.matrix, contrast)
+        contrasts = resolve_contrasts(self.contrast, design)
+        tests = self._tests(state, posterior, [contrast.weights for contrast in contrasts])
+        tables = []
+        for contrast, columns in zip(contrasts, tests, strict=True):
+            unbounded = zero_groups.unbounded(study.empty, design.matrix, contrast.weights)
             status = {"status": np.where(unbounded, ZERO_GROUP, OK)}
-            return zero_groups.with_open_intervals(columns, unbounded) | per_gene | status
-
-        tables = [
-            results_table(
-                study.features,
-                study.tested,
-                posterior,
-                estimates(contrast.weights),
-                contrast=contrast.name,
+            estimates = zero_groups.with_open_intervals(columns, unbounded) | per_gene | status
+            tables.append(
+                results_table(study.features, study.tested, posterior, estimates, contrast=contrast.name)
             )
-            for contrast in resolve_contrasts(self.contrast, design)
-        ]
         return pd.concat(tables, ignore_index=True)
+
+    def _tests(self, state: MixedState, posterior: Posterior, contrasts: list[np.ndarray]) -> list[Arrays]:
+        if posterior.approximate:
+            return list(map(SmallSampleTests.of_guide(state, posterior.draws).as_posterior, contrasts))
+        if not (mode := posterior.mode):
+            return [sampled_contrast(posterior.draws["coef"], each) for each in contrasts]
+        if self.test == "wald":
+            return [wald_test(mode.values["coef"] @ each.T, each @ mode.roots["coef"]) for each in contrasts]
+        if state.study.variance_prior:
+            return moderated_tests(state, self._priors(state.study.random, bayesian=False), mode, contrasts)
+        return list(map(SmallSampleTests.at_mode(state, mode).test, contrasts))
 
     def features(self, state: MixedState, posterior: Posterior, units: Features) -> Features:
         # REML's term stands in for the integral over the coefficients, which leave-one-out does itself.
@@ -121,13 +118,19 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
 
     def _mixed_sentences(self, *, bayesian: bool) -> list[str]:
         effects = "Random effects were normal, and each gene had its own dispersion and variances."
+        if shares := self._shares(bayesian=bayesian):
+            effects += (
+                " Their logarithms had a joint t prior about a trend in abundance, learnt from all genes."
+            )
         if self.wishart_df:
             effects += " Their covariances had an inverse-Wishart prior."
         if bayesian:
             return [effects, ADJUSTED_TAILS]
-        freedom = (
-            "with Satterthwaite's degrees of freedom" if self.test == "satterthwaite" else "for large samples"
-        )
+        freedom = "with Satterthwaite's degrees of freedom"
+        if self.test == "wald":
+            freedom = "for large samples"
+        elif shares:
+            freedom = "with moderated standard errors and degrees of freedom"
         return [
             effects,
             f"The effects were integrated out of the {'restricted ' if self.reml else ''}likelihood.",
@@ -154,6 +157,7 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
         # A mistake in these should not wait for the fit.
         resolve_contrasts(self.contrast, design)
         self._wishart(random, bayesian)
+        self._shares(bayesian=bayesian)
         for group, levels in random.levels.items():
             if len(levels) < 3:
                 warn(
@@ -165,6 +169,11 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
     @staticmethod
     def _weak_precision(design: Design, *, bayesian: bool) -> np.ndarray:
         return np.eye(len(design.basis)) / (_WEAK_SD if bayesian else FREE_SCALE) ** 2
+
+    def _variance_prior(self, study: Study, *, bayesian: bool) -> VariancePrior | None:
+        if not self._shares(bayesian=bayesian):
+            return None
+        return learn_variance_prior(study, self._priors(study.random, bayesian=False))
 
     @staticmethod
     def _piloted(study: Study, *, bayesian: bool) -> State:

@@ -1,5 +1,6 @@
 """`nb_mixed`: the mixed model for RNA-seq, with the size factors and the filter of `nb_glm`."""
 
+from dataclasses import replace
 from typing import ClassVar
 
 import numpy as np
@@ -47,6 +48,7 @@ class NBMixed(NBOptions, MixedModel[State]):
             },
             empty=empty_samples(counts, design.matrix),
         )
+        study = replace(study, variance_prior=self._variance_prior(study, bayesian=bayesian))
         return self._piloted(study, bayesian=bayesian)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:

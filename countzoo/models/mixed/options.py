@@ -27,13 +27,24 @@ class Options(Settings):
     """Under laplace and mcem: allow for the coefficients being estimated, as REML does. Plain maximum
     likelihood (false) underestimates the variance between few groups."""
     test: Literal["satterthwaite", "wald"] = "satterthwaite"
-    """Under laplace and mcem: t and F tests with "satterthwaite" degrees of freedom, or the large-sample
-    "wald" test, which is too liberal with few groups."""
+    """Under laplace and mcem: "satterthwaite" for t and F tests, whose degrees of freedom allow for the
+    variances being estimated, or the large-sample "wald" test, which is too liberal with few groups."""
     wishart_df: PositiveFloat | None = Field(None, examples=[5.0])
     """Give each random term's covariance an inverse-Wishart prior with these degrees of freedom."""
     wishart_scale: PositiveFloat = 1.0
     """With `wishart_df`: the inverse-Wishart prior's scale matrix is this times the identity, for effects in
     log2."""
+
+    share_variances: bool | None = Field(None, examples=[False])
+    """Whether each gene's dispersion and variances have a prior that is learnt from all genes. By default
+    they do, unless `wishart_df` is given or `reml` is false."""
+
+    def _shares(self, *, bayesian: bool) -> bool:
+        possible = self.wishart_df is None and (self.reml or bayesian)
+        if self.share_variances and not possible:
+            other = "wishart_df" if self.wishart_df else "reml = false"
+            raise InputError(f"share_variances = true does not go with {other}. Remove one of the two.")
+        return possible and self.share_variances is not False
 
     def _wishart(self, random: RandomDesign, bayesian: bool) -> InverseWishart | None:
         if self.wishart_df is None:

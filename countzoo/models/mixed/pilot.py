@@ -32,7 +32,8 @@ class _Round(NamedTuple):
 
 
 def pilot_fit(layout: Layout, units: Arrays) -> Pilot:
-    anchor, start = map_units(_fit_gene, units, layout, widest=16, label="Starting values")
+    data = {name: values for name, values in units.items() if not name.startswith("spread_")}
+    anchor, start = map_units(_fit_gene, data, layout, widest=16, label="Starting values")
     if shears := layout.shear_places.shape[2]:
         start["shear"] = np.zeros((len(anchor), shears))
     if "background_size" in units:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from functools import partial
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
 from countzoo.protocol import Plot
@@ -24,14 +25,14 @@ def variance_plots(results: pd.DataFrame, abundance: str, random_columns: list[s
     if not has_values(first, "dispersion"):
         return
     for name in random_columns[:_COLUMNS_PLOTTED]:
-        caption = "How much the effect varies between levels. With few levels, estimates of zero are common."
+        caption = "How much the effect varies between levels."
         yield Plot(
             f"Random effect: {name}", caption, partial(_sd_plot, first[abundance], first[f"sd({name})"])
         )
     caption = f"Variation within levels, beyond Poisson noise. The axis ends at {_LOWEST_DISPERSION:g}."
     yield Plot("Dispersions", caption, partial(_dispersion_plot, first[abundance], first["dispersion"]))
     if has_values(first, "df"):
-        caption = "Near the number of levels for an effect between them, and of samples for one within them."
+        caption = "They grow with the levels or samples behind the effect, and with what the genes share."
         yield Plot(
             f"Degrees of freedom: {first['contrast'].iloc[0]}", caption, partial(_df_plot, first["df"])
         )
@@ -48,5 +49,5 @@ def _dispersion_plot(abundance: pd.Series, dispersion: pd.Series, axes: Axes) ->
 
 
 def _df_plot(df: pd.Series, axes: Axes) -> None:
-    axes.hist(df.dropna(), bins=40, range=(0, df.max() + 1), color=plots.BLUE, rwidth=0.88)
-    axes.set(xlabel="degrees of freedom", ylabel="features")
+    axes.hist(df.dropna(), bins=np.geomspace(1, 1.1 * df.max(), 41).tolist(), color=plots.BLUE, rwidth=0.88)
+    axes.set(xlabel="degrees of freedom", ylabel="features", xscale="log")

@@ -13,6 +13,20 @@ from countzoo.protocol import Arrays
 
 
 @dataclass(frozen=True)
+class VariancePrior:
+    """A multivariate t in the coordinates of `Layout.coordinates`."""
+
+    centre: np.ndarray
+    """Genes x coordinates."""
+    whitener: np.ndarray
+    """The inverse of a root of the scale matrix."""
+
+    def units(self) -> Arrays:
+        whiteners = np.broadcast_to(self.whitener, (len(self.centre), *self.whitener.shape))
+        return {"spread_centre": self.centre, "spread_whitener": whiteners}
+
+
+@dataclass(frozen=True)
 class Study:
     features: np.ndarray
     samples: np.ndarray
@@ -26,14 +40,14 @@ class Study:
     """`counts`, `log_size` and perhaps `background_size`. Each broadcasts to genes x samples."""
     empty: np.ndarray
     """Genes x samples: the groups without a read."""
+    variance_prior: VariancePrior | None = None
 
     def units(self) -> Arrays:
         """What is fitted: `data`, with half a read added to each empty group."""
         data = self.data | {"counts": with_half_a_read(self.data["counts"], self.empty, self.design.matrix)}
         units = {name: np.broadcast_to(values, self.empty.shape) for name, values in data.items()}
-        return units | {
-            "precision": np.broadcast_to(self.precision, (len(self.empty), *self.design.basis.shape))
-        }
+        units["precision"] = np.broadcast_to(self.precision, (len(self.empty), *self.design.basis.shape))
+        return units | (self.variance_prior.units() if self.variance_prior else {})
 
     def layout(self) -> Layout:
         random, pairs = self.random, self.random.correlated_pairs()

@@ -74,6 +74,9 @@ class ThresholdMixed(MixedModel[ThresholdState], ThresholdOptions[ThresholdState
             },
             empty=empty_samples(counts, design.matrix),
         )
+        # A prior that shrinks an effect would pass it off as variance between the levels.
+        weak = replace(study, precision=weak_precision(design, self.mean_sd) / LOG2**2)
+        study = replace(study, variance_prior=self._variance_prior(weak, bayesian=bayesian))
         chosen, unshrunk = self._shrunk(study, signal) if self._shrinks else (study, None)
         # Draws come from the mixture of both widths, and only start from the chosen one.
         state = replace(self._piloted(chosen, bayesian=bayesian), study=study if bayesian else chosen)

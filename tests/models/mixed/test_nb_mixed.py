@@ -9,6 +9,7 @@ from tests.models.mixed.studies import BETWEEN, INTERCEPT, WITHIN, model, sheet,
 
 SD = "sd(Intercept|slide)"
 SLOPES = "~ group + region + (1 + region | slide)"
+UNSHARED = model(share_variances=False)
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,8 @@ def test_a_joint_test_is_calibrated_and_does_not_depend_on_the_coding():
     options = {"design": "~ group + (1 | slide)", "contrast": {"across": "group"}}
     results = cz.fit(model(**options), study(2000, samples=samples)).results()
     assert 0.03 < (results["p_value"] < 0.05).mean() < 0.075
-    assert results["df"].median() == pytest.approx(8 - 3, abs=0.3)
+    own = cz.fit(model(**options, share_variances=False), study(100, samples=samples)).results()
+    assert results["df"].median() > own["df"].median() == pytest.approx(8 - 3, abs=0.3)
 
     options["design"] = "~ 0 + C(group, levels=['c', 'a', 'b']) + (1 | slide)"
     recoded = cz.fit(model(**options), study(2000, samples=samples)).results()
@@ -58,7 +60,7 @@ def test_a_joint_test_is_calibrated_and_does_not_depend_on_the_coding():
 def test_large_counts_give_the_t_test_of_the_slides_means():
     data = study(20, mean=1e5, size=2000)
     means = np.log2(data.X).reshape(2, 4, 4, -1).mean(axis=2)
-    expected, results = stats.ttest_ind(means[1], means[0]), cz.fit(model(), data).results()
+    expected, results = stats.ttest_ind(means[1], means[0]), cz.fit(UNSHARED, data).results()
     np.testing.assert_allclose(results["df"], 6, atol=0.02)
     np.testing.assert_allclose(results["p_value"], expected.pvalue, atol=2e-3)
     np.testing.assert_allclose(results[["lower", "upper"]].T, expected.confidence_interval(), atol=2e-3)
@@ -74,18 +76,24 @@ def test_huge_and_noisy_counts_give_the_same_fit_at_any_scale():
 
 
 def test_variances_and_dispersions_at_zero_have_p_values():
-    results = cz.fit(model(), study(200, variance=0, size=1e9)).results()
+    results = cz.fit(UNSHARED, study(200, variance=0, size=1e9)).results()
     assert results["p_value"].notna().all()
     assert ((results[SD] < 1e-5) & (results["dispersion"] < 1e-7)).sum() > 20
 
 
 @pytest.mark.slow
-def test_slopes_and_a_crossed_factor_are_recovered():
+@pytest.mark.parametrize("shared", [True, False])
+def test_slopes_and_a_crossed_factor_are_recovered(shared):
     data = study(500, variance=0.5, slope_variance=0.3, mean=500, size=50)
-    results = cz.fit(model(SLOPES + " + (1 | batch)", contrast=WITHIN), data).results()
+    results = cz.fit(
+        model(SLOPES + " + (1 | batch)", contrast=WITHIN, share_variances=shared), data
+    ).results()
     assert (results["status"] == "ok").mean() > 0.99
     variances = results[[SD, "sd(region[T.y]|slide)", "sd(Intercept|batch)"]] ** 2
     np.testing.assert_allclose(variances.mean(), [0.5, 0.3, 0], atol=0.04)
+    assert 0.025 < (results["p_value"] < 0.05).mean() < 0.08
+    if shared:
+        return
     assert results["df"].median() == pytest.approx(7, abs=1)
     at_one = results["cor(Intercept,region[T.y]|slide)"].abs() > 1 - 1e-8
     assert at_one.any()
@@ -156,6 +164,8 @@ def test_a_stored_fit_answers_new_contrasts(fit, tmp_path):
         ({"design": "~ group"}, "no random term.*nb_glm"),
         ({"design": SLOPES, "wishart_df": 1}, "wishart_df must exceed 1"),
         ({"wishart_scale": 2}, "without wishart_df"),
+        ({"share_variances": True, "reml": False}, "does not go with reml = false"),
+        ({"share_variances": True, "wishart_df": 5}, "does not go with wishart_df"),
         ({"min_total": 1e9}, "lower min_total"),
     ],
 )

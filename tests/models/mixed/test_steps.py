@@ -7,13 +7,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro.infer.util import log_density
 from scipy import linalg, optimize, stats
 
 from countzoo.engine.runtime import double_precision
 from countzoo.inference.density import Density
 from countzoo.models.mixed.blocks import Curvature, Factor, Loadings
 from countzoo.models.mixed.components import spreads, user_effects
-from countzoo.models.mixed.declaration import INTEGRATED, BackgroundPriors, Priors, mixed_gene
+from countzoo.models.mixed.declaration import INTEGRATED, BackgroundPriors, Priors, mixed_gene, parameters
+from countzoo.models.mixed.likelihood import Gene, Parameters
+from countzoo.models.mixed.quadrature import fit_at_points
 from countzoo.models.mixed.state import Study
 from countzoo.models.mixed.updates import Updates
 from countzoo.numerics.noise import substream
@@ -69,7 +72,7 @@ class ByHand:
     def signal_and_mean(self, predictor):
         return SIZE * np.exp(predictor), SIZE * np.exp(predictor) + BACKGROUND * self.background
 
-    def log_prior(self):
+    def log_prior(self, restricted=True):
         signal, mean = self.signal_and_mean(ANCHOR)
         residual = np.diag((mean + self.dispersion * mean**2) / signal**2)
         total = residual + self.z @ self.covariance @ self.z.T
@@ -79,7 +82,7 @@ class ByHand:
             - self.coef @ PRECISION @ self.coef / 2
             + stats.invwishart.logpdf(self.slide, 4, 0.5 * np.eye(2))
             + stats.invwishart.logpdf(self.batch, 4, 0.5)
-            - np.linalg.slogdet(information)[1] / 2
+            - restricted * np.linalg.slogdet(information)[1] / 2
         )
 
     def log_joint(self, effects):
@@ -93,6 +96,22 @@ class ByHand:
         weights = signal**2 / mean * (1 + self.dispersion * COUNTS) / (1 + self.dispersion * mean) ** 2
         curvature = (self.z.T * weights) @ self.z + np.linalg.inv(self.covariance)
         return self.log_prior() - found.fun - np.linalg.slogdet(curvature)[1] / 2
+
+    def log_integral(self):
+        """Over the coefficients too."""
+
+        def loss(point):
+            self.coef = point[:2]
+            return -self.log_joint(point[2:]) + self.coef @ PRECISION @ self.coef / 2
+
+        loss(best := optimize.minimize(loss, np.zeros(2 + EFFECTS), tol=1e-5).x)
+        design = np.hstack([DESIGN.matrix, self.z])
+        signal, mean = self.signal_and_mean(design @ best)
+        weights = signal**2 / mean * (1 + self.dispersion * COUNTS) / (1 + self.dispersion * mean) ** 2
+        curvature = (design.T * weights) @ design + linalg.block_diag(
+            PRECISION, np.linalg.inv(self.covariance)
+        )
+        return self.log_prior(False) + self.log_joint(best[2:]) - np.linalg.slogdet(curvature)[1] / 2
 
 
 @pytest.fixture(scope="module")
@@ -127,6 +146,36 @@ def test_the_marginal_is_laplaces_approximation_with_its_derivatives():
     for order, derivative in enumerate([gradient, hessian]):
         differences = [(up[order] - down[order]) / 2e-4 for up, down in zip(above, below, strict=True)]
         np.testing.assert_allclose(derivative, differences, rtol=1e-4, atol=1e-3)
+
+
+def test_a_fit_at_given_variances_is_laplaces_approximation_over_the_coefficients_too():
+    data = arguments()
+    layout, priors, updates = data.pop("layout"), data.pop("priors"), Updates(**arguments())
+    centres = np.array([layout.coordinates(updates.at(position)) for position in POSITIONS])
+    units = {name: np.stack([values] * 2) for name, values in data.items()}
+    first, second = fit_at_points(layout, priors, units, centres, np.zeros((2, 6, 6)), tuple)[0][:, 0]
+    by_hand = [ByHand(position).log_integral() for position in POSITIONS]
+    assert first - second == pytest.approx(by_hand[0] - by_hand[1], abs=0.02)
+
+
+def test_the_shared_prior_is_a_t_with_the_jacobian_for_draws():
+    data, random = arguments(), np.random.default_rng(4)
+    centre, root = random.normal(size=5), np.eye(5) + np.tril(random.normal(size=(5, 5)), -1)
+    priors = data.pop("priors")._replace(restricted=False, wishart=None)
+    gene = Gene(**data, spread_centre=centre, spread_whitener=np.linalg.inv(root))
+
+    def coordinates(spread):
+        return np.r_[np.log(spread[:4]), spread[4] / spread[1]]
+
+    for bayesian in (False, True):
+        gaps = []
+        for spread in np.abs(POSITIONS[:, 3:]):
+            sites = Parameters(np.zeros(2), spread[0], spread[1:4], spread[4:], 1.0)._asdict()
+            declared = log_density(parameters, (gene, priors._replace(bayesian=bayesian)), {}, sites)[0]
+            jacobian = np.linalg.slogdet(optimize.approx_fprime(spread, coordinates))[1]
+            expected = stats.multivariate_t.logpdf(coordinates(spread), centre, root @ root.T, df=10)
+            gaps.append(declared - expected - bayesian * jacobian)
+        assert np.ptp(gaps) < 1e-6
 
 
 def test_the_score_is_the_declarations(declared):

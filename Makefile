@@ -9,7 +9,7 @@ TRY_PYRO = $(MAKE) pyro || echo "No CPU build of torch was found, so Pyro's test
 .PHONY: demo docs interface notebooks pyro test test-slow lint
 
 demo: $(INSTALLED)
-	$(BIN)/countzoo simulate nb_glm --out demo --overwrite
+	$(BIN)/countzoo simulate robust_glm --out demo --overwrite
 	$(BIN)/countzoo run demo/config.toml --out demo/results --overwrite
 
 docs: $(INSTALLED)

@@ -22,6 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 CONFIGS = Path(__file__).resolve().parents[1] / "configs"
 GENERIC = ("svi", "nuts", "pyro")
 TABLE = {
+    "robust_glm": ("laplace", *GENERIC),
     "nb_glm": ("laplace", *GENERIC),
     "background": ("laplace", "gibbs", *GENERIC),
     "threshold": ("laplace", *GENERIC),
@@ -61,7 +62,7 @@ def slack(name, backend):
         return SAME_MAXIMUM
     if name == "dp_fold_change" and backend != "nuts":
         return ONE_ARRANGEMENT
-    return SAME_POSTERIOR if name in MIXTURES else MODE_AND_MEAN
+    return SAME_POSTERIOR if name in (*MIXTURES, "robust_glm") else MODE_AND_MEAN
 
 
 @functools.cache

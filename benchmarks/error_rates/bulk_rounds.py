@@ -32,6 +32,7 @@ class Round(NamedTuple):
     truth: np.ndarray
     """Each gene's log2 fold change."""
     formula: str = "~ group"
+    """Its last coefficient is the one tested."""
 
     @property
     def data(self) -> AnnData:

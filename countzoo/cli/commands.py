@@ -89,7 +89,7 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
     ] = False,
 ) -> None:
-    """Fit models to sequencing counts. For a first try: countzoo simulate nb_glm --out demo"""
+    """Fit models to sequencing counts. For a first try: countzoo simulate robust_glm --out demo"""
 
 
 @app.command()

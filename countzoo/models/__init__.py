@@ -8,6 +8,7 @@ MODELS = Registry(
     "model",
     __name__,
     {
+        "robust_glm": "robust_glm.model.RobustGLM",
         "nb_glm": "nb_glm.model.NBGLM",
         "background": "geomx.background.model.Background",
         "glm_eiv": "glm_eiv.model.GLMEIV",
@@ -32,6 +33,7 @@ __all__ = [
     "DPFoldChange",
     "NBMixed",
     "PoissonMash",
+    "RobustGLM",
     "Threshold",
     "ThresholdDE",
     "ThresholdMixed",
@@ -49,6 +51,7 @@ if TYPE_CHECKING:
     from countzoo.models.mixed.nb import NBMixed
     from countzoo.models.mixed.threshold import ThresholdMixed
     from countzoo.models.nb_glm.model import NBGLM
+    from countzoo.models.robust_glm.model import RobustGLM
     from countzoo.models.two_group.amap.model import AMAP
     from countzoo.models.two_group.dp.model import DPFoldChange
 

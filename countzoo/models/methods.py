@@ -14,6 +14,8 @@ TWO_GROUPS = (
     "with RNA-seq Data (slides)."
 )
 AMAP_TEST = "Si and Liu (2013), Biometrics, as credited in those slides."
+MODERATED_T = "Smyth (2004), for variances that are moderated by a prior learnt from all genes."
+HIDDEN_FACTORS = "Wang, Zhao, Hastie and Owen (2017), for hidden factors that line up with a contrast."
 
 ADJUSTED_P = "P-values were adjusted by the Benjamini-Hochberg procedure."
 ADJUSTED_TAILS = (

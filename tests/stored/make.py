@@ -1,4 +1,4 @@
-"""Writes a small stored fit of each model, and its results, into a folder for the present format version.
+"""Writes a small stored fit of each model that has none, and its results, in the present format.
 
     python -m tests.stored.make [MODEL ...]
 
@@ -21,6 +21,7 @@ FOLDER = Path(__file__).parent
 SHORT = {"num_chains": 2, "num_samples": 50}
 # The features to simulate and the backend's options. A sampler of each kind is among them.
 FITS = {
+    "robust_glm-laplace": (120, {}),
     "nb_glm-laplace": (40, {}),
     "nb_glm-nuts": (6, SHORT),
     "background-laplace": (60, {}),
@@ -57,7 +58,7 @@ if __name__ == "__main__":
     for cell, (features, options) in FITS.items():
         name, backend = cell.split("-")
         path = FOLDER / f"format_{FORMAT_VERSION}" / f"{cell}.countzoo"
-        if not path.exists() and name in (sys.argv[1:] or MODELS.names):
+        if not any(FOLDER.glob(f"format_*/{path.name}")) and name in (sys.argv[1:] or MODELS.names):
             fit = fitted(name, backend, features, options)
             fit.save(path)
             fit.results().to_csv(path.with_suffix(".csv"), index=False, float_format="%.8g")

@@ -15,7 +15,6 @@ from countzoo.design.contrasts import named_factors
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.design.offsets import gene_offsets
-from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots, shuffles
@@ -35,7 +34,7 @@ from countzoo.models.rnaseq.dispersion import (
     trend_without_replicates,
 )
 from countzoo.models.rnaseq.glm import Genes, GLMFit, fit_glm
-from countzoo.models.rnaseq.options import enough_reads
+from countzoo.models.rnaseq.options import enough_reads, require_intercept
 from countzoo.protocol import (
     NOT_CONVERGED,
     OK,
@@ -87,7 +86,7 @@ class NBGLM(Options, Model[State]):
         design = build_design(self.design, data.obs, named_factors(self.contrast))
         self._contrasts(design, extra_columns=0)  # A mistake in them should not wait for the fit.
         tested = enough_reads(counts, self.min_total)
-        _require_intercept(design)
+        require_intercept(design)
         self._check_gene_count(int(tested.sum()), data.obs, bayesian=bayesian)
         self._warn_of_unused_options(bayesian=bayesian)
         log_size = gene_offsets(self.size_factors, counts[tested], data, tested)
@@ -293,11 +292,3 @@ class NBGLM(Options, Model[State]):
         else:
             known = trend_without_replicates(genes, design, abundance)
         return Dispersions(known, known, np.full(len(known), np.nan), math.inf), fit_glm(genes, known), None
-
-
-def _require_intercept(design: Design) -> None:
-    if not design.has_intercept:
-        raise InputError(
-            f"The design {design.formula!r} has no intercept, so its slopes would have to explain each "
-            "gene's abundance. Add one or, if a column of numbers stands for groups, put it in C()."
-        )

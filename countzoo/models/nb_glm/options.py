@@ -1,27 +1,32 @@
 """The options of `nb_glm`, and whether they suit the data."""
 
-from typing import Annotated, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
-from countzoo.design.contrasts import ContrastSpec, resolve_contrasts
 from countzoo.design.design import Design
-from countzoo.errors import InputError, warn
+from countzoo.errors import warn
 from countzoo.models.nb_glm.outliers import can_be_outlier
-from countzoo.models.rnaseq.options import MinTotal, SizeFactors, known_dispersion
+from countzoo.models.rnaseq.options import (
+    Contrast,
+    Formula,
+    MinFoldChange,
+    MinTotal,
+    SizeFactors,
+    contrast_rows,
+    estimates_size_factors,
+    known_dispersion,
+)
 from countzoo.settings import Settings
 
 _FEW_GENES = 30
 
 
 class Options(Settings):
-    design: str = Field(examples=["~ batch + condition"])
-    """A formula in the sample sheet's columns."""
-    contrast: ContrastSpec = Field(None, examples=[["condition", "treated", "control"]])
-    """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
-    coefficient's name, weights, or a list of these. By default, the design's last term."""
+    design: Formula
+    contrast: Contrast = None
     size_factors: SizeFactors = "tmm"
     min_total: MinTotal = 10
     prior_df: PositiveFloat | Literal["estimate"] = "estimate"
@@ -44,8 +49,7 @@ class Options(Settings):
     """Under laplace: allow for the dispersion's uncertainty, by F and t in place of chi-square and normal.
     With few samples this keeps the error rate, and calls fewer genes than edgeR's likelihood-ratio test.
     By default, only with unwanted factors."""
-    min_fold_change: Annotated[float, Field(ge=1)] = 1.0
-    """Test for a change larger than this, such as 1.5, in either direction."""
+    min_fold_change: MinFoldChange = 1.0
 
     @property
     def _known_dispersion(self) -> float | None:
@@ -61,14 +65,8 @@ class Options(Settings):
 
     def _check_gene_count(self, genes: int, samples: pd.DataFrame, *, bayesian: bool) -> None:
         """The shared stages learn from many genes, and would otherwise fail without a sign."""
-        from_counts = isinstance(self.size_factors, str) and self.size_factors not in samples
-        if from_counts and genes == 1:
-            raise InputError(
-                "Size factors cannot be estimated from a single gene: they would absorb all its changes. Fit "
-                "all genes together, or give size_factors."
-            )
         learnt = {
-            "the size factors": from_counts,
+            "the size factors": estimates_size_factors(self.size_factors, genes, samples),
             "the dispersions": not self._known_dispersion,
             "the empirical null": self._widens,
             "the prior on effects": bayesian,
@@ -90,14 +88,8 @@ class Options(Settings):
                 warn(f'{option} had no effect, because only the backend "laplace" gives p-values.')
 
     def _contrasts(self, design: Design, extra_columns: int) -> dict[str, np.ndarray]:
-        contrasts = resolve_contrasts(self.contrast, design)
-        for contrast in contrasts:
-            if len(contrast.weights) > 1 and self.min_fold_change > 1:
-                raise InputError(
-                    f"min_fold_change needs a single fold change, and {contrast.name!r} is a joint test. "
-                    "Compare pairs of levels instead."
-                )
-        return {each.name: np.pad(each.weights, ((0, 0), (0, extra_columns))) for each in contrasts}
+        contrasts = contrast_rows(self.contrast, design, self.min_fold_change)
+        return {name: np.pad(rows, ((0, 0), (0, extra_columns))) for name, rows in contrasts.items()}
 
     def _downweights(self, design: np.ndarray) -> bool:
         if self.outliers == "downweight" and not can_be_outlier(design).any():

@@ -1,4 +1,4 @@
-"""The options for size factors, the low-count filter and the likelihood, which every RNA-seq model shares."""
+"""The options that the RNA-seq models share, and whether they suit the data."""
 
 from pathlib import Path
 from typing import Annotated
@@ -7,9 +7,26 @@ import numpy as np
 import pandas as pd
 from pydantic import Field, NonNegativeFloat
 
+from countzoo.design.contrasts import ContrastSpec, resolve_contrasts
+from countzoo.design.design import Design
 from countzoo.errors import InputError
 from countzoo.numerics.negative_binomial import POISSON
 
+Formula = Annotated[
+    str, Field(description="A formula in the sample sheet's columns.", examples=["~ batch + condition"])
+]
+Contrast = Annotated[
+    ContrastSpec,
+    Field(
+        description="[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, "
+        "{across = f}, a coefficient's name, weights, or a list of these. By default, the design's "
+        "last term.",
+        examples=[["condition", "treated", "control"]],
+    ),
+]
+MinFoldChange = Annotated[
+    float, Field(ge=1, description="Test for a change larger than this, such as 1.5, in either direction.")
+]
 SizeFactors = Annotated[
     str | dict[str, float] | Path | pd.DataFrame,
     Field(
@@ -38,3 +55,32 @@ def known_dispersion(likelihood: str, dispersion: float | None) -> float | None:
     if likelihood == "poisson" and dispersion:
         raise InputError("A Poisson likelihood has no dispersion. Leave out one of the two options.")
     return POISSON if likelihood == "poisson" else dispersion
+
+
+def estimates_size_factors(size_factors: object, genes: int, samples: pd.DataFrame) -> bool:
+    from_counts = isinstance(size_factors, str) and size_factors not in samples
+    if from_counts and genes == 1:
+        raise InputError(
+            "Size factors cannot be estimated from a single gene: they would absorb all its changes. Fit "
+            "all genes together, or give size_factors."
+        )
+    return from_counts
+
+
+def require_intercept(design: Design) -> None:
+    if not design.has_intercept:
+        raise InputError(
+            f"The design {design.formula!r} has no intercept, so its slopes would have to explain each "
+            "gene's abundance. Add one or, if a column of numbers stands for groups, put it in C()."
+        )
+
+
+def contrast_rows(spec: ContrastSpec, design: Design, min_fold_change: float) -> dict[str, np.ndarray]:
+    contrasts = resolve_contrasts(spec, design)
+    for contrast in contrasts:
+        if len(contrast.weights) > 1 and min_fold_change > 1:
+            raise InputError(
+                f"min_fold_change needs a single fold change, and {contrast.name!r} is a joint test. "
+                "Compare pairs of levels instead."
+            )
+    return {each.name: each.weights for each in contrasts}

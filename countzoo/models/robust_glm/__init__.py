@@ -1,0 +1,1 @@
+"""Differential expression on the log scale. `declaration.py` has the model itself."""

@@ -1,0 +1,254 @@
+"""The stages of `robust_glm`, in order."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+import pandas as pd
+from anndata import AnnData
+
+from countzoo.data.counts import dense_counts
+from countzoo.design.contrasts import named_factors
+from countzoo.design.design import Design
+from countzoo.design.formula import build_design
+from countzoo.design.offsets import gene_offsets
+from countzoo.errors import InputError, warn
+from countzoo.models.advice import MISSING_COVARIATE
+from countzoo.models.methods import ADJUSTED_P, HIDDEN_FACTORS, MODERATED_T, library_sentence, margin_sentence
+from countzoo.models.rnaseq.dispersion import average_log_cpm
+from countzoo.models.rnaseq.options import (
+    contrast_rows,
+    enough_reads,
+    estimates_size_factors,
+    require_intercept,
+)
+from countzoo.models.robust_glm import adjustments, log_scale, plots
+from countzoo.models.robust_glm.hidden_variation import Alignment
+from countzoo.models.robust_glm.options import Options
+from countzoo.models.robust_glm.posterior import ClosedForm
+from countzoo.models.robust_glm.regression import Comparison, Regressions, regress
+from countzoo.models.robust_glm.sample_noise import GENES_PER_FACTOR
+from countzoo.models.robust_glm.simulate import simulate
+from countzoo.models.robust_glm.t_test import Sides, contrast_columns
+from countzoo.protocol import (
+    STATUSES,
+    ZERO_GROUP,
+    Arrays,
+    Features,
+    Labelled,
+    Methods,
+    Model,
+    Plot,
+    Posterior,
+    Problem,
+    Refitting,
+    Simulation,
+    Status,
+)
+from countzoo.results.table import LOG2, results_table
+
+_MOST_SAMPLES = 4000
+
+
+@dataclass(frozen=True)
+class State:
+    features: np.ndarray
+    samples: np.ndarray
+    tested: np.ndarray
+    """Which features passed the filter. The arrays below have a row for each of those."""
+    design: Design
+    counts: np.ndarray
+    log_size: np.ndarray
+    abundance: np.ndarray
+    genes: Regressions
+    first_contrast: np.ndarray
+    """The one for which the declaration holds. A gene's variance has the same posterior under any."""
+    alignment: Alignment | None
+    """That contrast's, unless nothing was to be adjusted for."""
+
+
+class RobustGLM(Options, Model[State]):
+    """Differential expression in bulk or pseudobulk RNA-seq, robust to poor samples and hidden factors."""
+
+    name: ClassVar[str] = "robust_glm"
+    backends: ClassVar[tuple[str, ...]] = ("laplace", "svi", "nuts", "pyro")
+    filter_option: ClassVar[str] = "min_total"
+    state_type: ClassVar[type] = State
+    summary_options: ClassVar[tuple[str, ...]] = ("contrast", "min_fold_change", "empirical_null")
+    uses_lengths: ClassVar[bool] = True
+    statuses: ClassVar[dict[str, Status]] = STATUSES | {
+        ZERO_GROUP: Status(
+            "a compared group has no reads, so the fold change has no finite estimate and log2_fc shows it "
+            "with half a read added; the p-value holds"
+        )
+    }
+
+    def prepare(self, data: AnnData, *, bayesian: bool) -> State:
+        design = build_design(self.design, data.obs, named_factors(self.contrast))
+        require_intercept(design)
+        first = next(iter(self._contrasts(design).values()))
+        _require_replicates(design)
+        counts = dense_counts(data)
+        tested = enough_reads(counts, self.min_total)
+        counts = counts[tested]
+        estimates_size_factors(self.size_factors, len(counts), data.obs)
+        if len(counts) < GENES_PER_FACTOR:
+            warn(
+                f"The number of genes to test, {len(counts)}, is too small to learn hidden variation from, "
+                "so none is adjusted for. Fit the whole experiment, and pick genes from its results."
+            )
+        log_size = gene_offsets(self.size_factors, counts, data, tested)
+        abundance = average_log_cpm(counts, log_size)
+        genes = regress(log_scale.log_counts(counts, log_size), design.matrix, abundance)
+        alignment = self._compare(genes, first).alignment if self.empirical_null else None
+        features, samples = data.var_names.to_numpy(str), data.obs_names.to_numpy(str)
+        return State(features, samples, tested, design, counts, log_size, abundance, genes, first, alignment)
+
+    def problem(self, state: State) -> Problem:
+        comparison = self._comparison(state, state.first_contrast)
+        return ClosedForm(state.genes, comparison, state.features[state.tested]).problem()
+
+    def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        tables = []
+        for name, rows in self._contrasts(state.design).items():
+            comparison = self._comparison(state, rows)
+            adjustments.warn_of(name, comparison.alignment, state.genes.noise)
+            # Given its variance a gene's estimate is normal, which gives tails that no draws could reach.
+            draws = posterior.draws.get("variance")
+            variance = (
+                comparison.variance if draws is None else 1 / (1 / draws).mean(axis=(1, 2), dtype=float)
+            )
+            columns = contrast_columns(comparison, variance, _sides(state, rows), self.min_fold_change)
+            descriptions = {"log2_cpm": state.abundance}
+            tables.append(
+                results_table(
+                    state.features, state.tested, posterior, columns, contrast=name, descriptions=descriptions
+                )
+            )
+        return pd.concat(tables, ignore_index=True)
+
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        return replace(units, unrankable="it models the logarithms of the counts, for all samples together")
+
+    def refitting(self, state: State) -> Refitting:
+        size = state.design.matrix.shape[1]
+
+        def p_values(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            genes = regress(
+                state.genes.logs[rows], np.hstack([state.design.matrix, columns]), state.abundance[rows]
+            )
+            comparison = self._compare(genes, np.eye(columns.shape[1], genes.design.shape[1], size))
+            return contrast_columns(comparison, comparison.variance, None, 1)["p_value"]
+
+        samples, contrasts = len(state.samples), list(self._contrasts(state.design).values())
+        seconds = 1e-5 + 1e-6 * samples + 3e-9 * samples**2
+        advice = "Look for a batch or for repeated donors that the design lacks."
+        return Refitting(state.design, contrasts, len(state.abundance), p_values, seconds, advice)
+
+    def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
+        coef, contrasts = draws["coef"].astype(float), self._contrasts(state.design)
+        posterior = draws | {"coef": coef @ state.design.basis.T}
+        if sides := _sides(state, state.first_contrast, rows):
+            posterior["log2_fc"] = (
+                coef @ state.first_contrast.T / (sides.attenuation[:, None, None, None] * LOG2)
+            )
+        return Labelled(
+            posterior,
+            observed={"log_counts": state.genes.logs[rows]},
+            dims={"coef": ["coefficient"], "log2_fc": ["contrast"], "log_counts": ["sample"]},
+            coords={
+                "coefficient": state.design.coefficients,
+                "contrast": list(contrasts)[:1],
+                "sample": state.samples,
+            },
+        )
+
+    def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
+        genes, variances = state.genes, state.genes.variances
+        per_sample = {
+            "library_size": state.counts.sum(axis=0),
+            "effective_size": np.exp(np.atleast_2d(state.log_size).mean(axis=0)),
+            "weight": adjustments.relative_weights(genes.noise),
+            **adjustments.factor_scores(genes),
+        }
+        per_gene = {"own": variances.own, "trend": variances.trend, "shrunk": variances.posterior()[0]}
+        comparisons = {
+            name: self._comparison(state, rows) for name, rows in self._contrasts(state.design).items()
+        }
+        return {
+            "samples": pd.DataFrame(per_sample, pd.Index(state.samples, name="sample")),
+            "hidden_factors": adjustments.factor_table(genes),
+            "contrasts": adjustments.contrast_table(comparisons, genes.noise),
+            "variances": pd.DataFrame(
+                {"log2_cpm": state.abundance, **per_gene},
+                pd.Index(state.features[state.tested], name="feature"),
+            ),
+        }
+
+    def methods(self, state: State, *, bayesian: bool) -> Methods:
+        adjusted = (
+            "The hidden variation along each contrast, and the scatter of its estimates, were learnt from "
+            "the bulk of the genes and adjusted for, unless most genes seemed to change."
+        )
+        sentences = [
+            f"Each gene's log counts followed a linear model with the design {self.design}.",
+            library_sentence(self.size_factors, self.min_total),
+            "Offsets differed between genes." if state.log_size.ndim > 1 else "",
+            adjustments.methods_sentence(state.genes),
+            adjusted if self.empirical_null else "",
+            "Contrasts were tested by t or F tests, with a prior on the variances learnt from all genes.",
+            margin_sentence(self.min_fold_change),
+            ADJUSTED_P,
+        ]
+        return Methods(sentences, (MODERATED_T, HIDDEN_FACTORS))
+
+    def more_room(self, misfits: list[str]) -> list[str]:
+        return [MISSING_COVARIATE]
+
+    def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
+        return plots.report_plots(results, self.estimates(state, posterior, results))
+
+    @classmethod
+    def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
+        return simulate(seed, features or 5000, samples or 8)
+
+    def _contrasts(self, design: Design) -> dict[str, np.ndarray]:
+        contrasts = contrast_rows(self.contrast, design, self.min_fold_change)
+        for name, rows in contrasts.items():
+            if (np.abs(rows[:, 0]) > 1e-8 * np.abs(rows).max(axis=1)).any():
+                raise InputError(
+                    f"The contrast {name!r} includes each gene's baseline, so it is no fold change. Compare "
+                    "two levels, as [factor, tested, reference], or give weights that cancel the baseline."
+                )
+        return contrasts
+
+    def _comparison(self, state: State, rows: np.ndarray) -> Comparison:
+        is_first = self.empirical_null and np.array_equal(rows, state.first_contrast)
+        return self._compare(state.genes, rows, state.alignment if is_first else None)
+
+    def _compare(self, genes: Regressions, rows: np.ndarray, known: Alignment | None = None) -> Comparison:
+        known = known if self.empirical_null else Alignment.none(genes.noise, len(rows))
+        return Comparison(genes, rows, recentre=self._recentres, alignment=known)
+
+
+def _sides(state: State, contrast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Sides | None:
+    if len(contrast) > 1:
+        return None
+    shares = log_scale.depth_shares(state.log_size if state.log_size.ndim == 1 else state.log_size[rows])
+    weights = (contrast @ np.linalg.pinv(state.design.matrix))[0]
+    return Sides(state.counts[rows], state.genes.logs[rows], shares, weights)
+
+
+def _require_replicates(design: Design) -> None:
+    samples, size = design.matrix.shape
+    if samples <= size:
+        raise InputError(
+            f"The design {design.formula!r} has as many coefficients as there are samples ({samples}), which "
+            "leaves no replicates to learn the noise from. Remove a term, or give nb_glm a dispersion."
+        )
+    if samples > _MOST_SAMPLES:
+        raise InputError(
+            f"robust_glm takes at most {_MOST_SAMPLES:,} samples, and there are {samples:,}. If they are "
+            "cells, sum them into samples with `pseudobulk`, or use nb_mixed."
+        )

@@ -9,7 +9,7 @@ from countzoo.models.robust_glm.regression import Comparison, Regressions
 from countzoo.models.robust_glm.sample_noise import SampleNoise
 
 _MOST_SHOWN = 10
-_NOTABLE_SPREAD, _NOTABLE_WIDENING = 1.25, 1.25
+_NOTABLE_SPREAD = 1.25
 _ESCAPE = "If you expect most genes to change, set empirical_null = false."
 
 
@@ -58,7 +58,6 @@ def methods_sentence(genes: Regressions) -> str:
 
 
 def warn_of(name: str, alignment: Alignment, noise: SampleNoise) -> None:
-    ratio = _error_ratio(alignment, noise)
     if alignment.is_response:
         inform(
             f"Most genes seem to change in {name!r}, so hidden variation cannot be told from the response. "
@@ -70,10 +69,12 @@ def warn_of(name: str, alignment: Alignment, noise: SampleNoise) -> None:
             "confounded with the groups, or a response whose strength differs between samples. Compare "
             f"log2_fc with unadjusted_log2_fc. {_ESCAPE}"
         )
-    elif ratio > _NOTABLE_WIDENING or alignment.is_capped:
+    elif alignment.is_capped:
         inform(
-            f"In {name!r} the bulk of the genes differs more than the replicates explain. Hidden variation "
-            f"can do that, so the standard errors are {ratio:.1f} times those of a plain analysis. {_ESCAPE}"
+            f"In {name!r} the bulk of the genes differs more than the replicates explain. Part of that was "
+            f"put down to hidden variation, with standard errors {_error_ratio(alignment, noise):.2f} times "
+            "those of a plain analysis, and the rest to real changes. If you expect few changes, look for a "
+            f"batch that goes with the groups. {_ESCAPE}"
         )
 
 

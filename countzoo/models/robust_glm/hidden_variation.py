@@ -21,7 +21,9 @@ STRETCH_DF = 60.0
 _BROAD, _SHARP = 1.0, 6.0
 """Values of the focus: a gene at t standard errors from the fit has the weight exp(-focus t^2 / 2) in it."""
 _CLEARLY_CLOSER = 0.95
-_FAR_BEYOND = 1.5
+_LEEWAY = 1.3
+"""Under random labels the scatter seldom strays further. More would cost real, dense effects their power."""
+_FAR_BEYOND = 2.0
 _LEAST_UNCHANGED = 1 / 3
 _WIDTHS = np.array([1.0, 3, 9, 27])
 """The sds of unchanged genes' estimates, and of three classes of changed ones."""
@@ -76,7 +78,8 @@ def align(
     if len(estimates) < GENES_PER_FACTOR:
         return none
     x, y, typical_df = none.predictors(loadings) / sd, estimates / sd, float(np.median(df))
-    start = np.vstack([none.slopes[1:], np.median(estimates, axis=0)])
+    # Medians of several rows would depend on how the levels are coded.
+    start = np.vstack([none.slopes[1:], (np.median if rows == 1 else np.mean)(estimates, axis=0)])
 
     def fitted(focus: float) -> Alignment:
         slopes, covariance = _regress_on_the_bulk(x, y, start, typical_df, focus)
@@ -93,17 +96,17 @@ def align(
 def _within_chance(found: Alignment, noise: SampleNoise) -> Alignment:
     """To unchanged genes a contrast is a direction like any other, so the residuals tell what chance allows.
 
-    With few samples that is much, as a factor may lie almost wholly along the contrast. The scatter may also
-    be that of a plain estimate, as it is when samples come in pairs that the design does not name.
+    The scatter may always be that of a plain estimate, as it is when samples come in pairs that the design
+    does not name.
     """
     df, plain = len(noise.spreads), noise.unexplained**-0.5
-    least, most = 1 / (1.2 + 1 / df), max(1.2 + 4 / df, plain)
+    most = max(_LEEWAY, plain)
     sds, directions = np.linalg.eigh(found.scatter)
     rows, explained = len(sds), (found.slopes[:-1] ** 2).sum() / plain**2
     is_capped, is_close = bool(sds.max() > most), bool(explained > rows * fdtri(rows, df, 0.99))
     if (is_capped and is_close) or sds.max() > _FAR_BEYOND * most:
         return replace(Alignment.none(noise, rows), is_response=True)
-    scatter = directions * sds.clip(least, most) @ directions.T
+    scatter = directions * sds.clip(1 / _LEEWAY, most) @ directions.T
     return replace(found, scatter=scatter, is_capped=is_capped, is_close=is_close)
 
 

@@ -19,7 +19,7 @@ _NEGLIGIBLE_EXPONENT = 14.0
 
 def depth_shares(log_size: np.ndarray) -> np.ndarray:
     """The common depth over each sample's. It is the least, unless a few samples are far below the rest."""
-    least, quartile = np.quantile(log_size, [0, 0.25], axis=-1, keepdims=True)
+    least, quartile = np.quantile(log_size, [0, 0.25], axis=-1, keepdims=True, method="lower")
     return np.exp(np.maximum(least, quartile - np.log(3)) - log_size)
 
 

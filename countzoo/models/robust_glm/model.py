@@ -13,7 +13,7 @@ from countzoo.design.contrasts import named_factors
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.design.offsets import gene_offsets
-from countzoo.errors import InputError, warn
+from countzoo.errors import InputError, listed, warn
 from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.methods import ADJUSTED_P, HIDDEN_FACTORS, MODERATED_T, library_sentence, margin_sentence
 from countzoo.models.rnaseq.dispersion import average_log_cpm
@@ -92,6 +92,7 @@ class RobustGLM(Options, Model[State]):
         counts = dense_counts(data)
         tested = enough_reads(counts, self.min_total)
         counts = counts[tested]
+        _require_distinct(counts, data.obs_names)
         estimates_size_factors(self.size_factors, len(counts), data.obs)
         if len(counts) < GENES_PER_FACTOR:
             warn(
@@ -238,6 +239,13 @@ def _sides(state: State, contrast: np.ndarray, rows: np.ndarray | slice = slice(
     shares = log_scale.depth_shares(state.log_size if state.log_size.ndim == 1 else state.log_size[rows])
     weights = (contrast @ np.linalg.pinv(state.design.matrix))[0]
     return Sides(state.counts[rows], state.genes.logs[rows], shares, weights)
+
+
+def _require_distinct(counts: np.ndarray, samples: pd.Index) -> None:
+    """A copy would pass for a replicate without any noise, and take nearly all the weight."""
+    copies = pd.Series([hash(column.tobytes()) for column in counts.T]).duplicated(keep=False)
+    if len(counts) >= GENES_PER_FACTOR and copies.any():
+        raise InputError(f"The samples {listed(samples[copies])} have the same counts. Keep one of each.")
 
 
 def _require_replicates(design: Design) -> None:

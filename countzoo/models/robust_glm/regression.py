@@ -49,7 +49,7 @@ class Comparison:
 
     @property
     def df(self) -> np.ndarray:
-        return with_stretch(self._df)
+        return with_stretch(self._df * self._unequal_levels[1])
 
     @property
     def unadjusted(self) -> np.ndarray:
@@ -77,7 +77,7 @@ class Comparison:
             # The size factors' own noise moves all genes alike, in the contrast as in the residuals.
             common = np.average(genes.logs, axis=0, weights=1 / self.variance) @ genes.noise.axes
             added += (common**2 * genes.noise.spreads).mean() / genes.noise.unexplained / scatter
-        return (1 + added / self.variance) * self._for_unequal_levels()
+        return (1 + added / self.variance) * self._unequal_levels[0]
 
     def standardiser(self) -> tuple[np.ndarray, np.ndarray]:
         """A matrix and a shift that take a gene's log counts to its `estimate` over `root`."""
@@ -86,9 +86,10 @@ class Comparison:
         shift = centre @ self._slopes[:-1] - self._slopes[-1]
         return np.linalg.solve(self.alignment.scatter, matrix), np.linalg.solve(self.alignment.scatter, shift)
 
-    def _for_unequal_levels(self) -> np.ndarray:
+    @cached_property
+    def _unequal_levels(self) -> tuple[np.ndarray, np.ndarray]:
         """A sample's noise depends on its level, so the residuals may be calmer than the compared samples:
-        those of a group without reads have no noise at all."""
+        those of a group without reads have no noise at all. Gives factors on the variance and on its df."""
         logs, design = self._genes.logs, self._genes.design
         fitted = (logs @ np.linalg.pinv(design).T) @ design.T
         counting, slopes = log_scale.poisson_variance(fitted), log_scale.slope(fitted) ** 2
@@ -96,4 +97,7 @@ class Comparison:
         biological = np.maximum(self.variance - counting @ in_residuals, 0) / (slopes @ in_residuals)
         expected = counting + slopes * biological[:, None]
         in_contrast = (np.linalg.qr((self._contrast @ np.linalg.pinv(design)).T)[0] ** 2).mean(axis=1)
-        return np.maximum(expected @ in_contrast / np.maximum(expected @ in_residuals, self.variance), 1)
+        typical = expected @ in_residuals
+        widening = np.maximum(expected @ in_contrast / np.maximum(typical, self.variance), 1)
+        # Satterthwaite's share, where it matters: for two like groups their noisier one sets both variances.
+        return widening, np.maximum(typical**2 / (expected**2 @ in_residuals), 1 / widening)

@@ -13,12 +13,13 @@ from countzoo.engine.chunks import take
 from countzoo.models import RobustGLM
 
 CONTRAST = ("group", "b", "a")
-pytestmark = pytest.mark.filterwarnings("error::countzoo.CountzooWarning", "error::RuntimeWarning")
-any_status = pytest.mark.filterwarnings("ignore:.*rows have the status")
+pytestmark = pytest.mark.filterwarnings(
+    "error::countzoo.CountzooWarning", "error::RuntimeWarning", "ignore:.*For information only"
+)
 
 
 def experiment(groups, seed=0, genes=2000, *, shift=0.0, level=(5, 1), sd=0.25, **columns):
-    """Poisson-lognormal counts. `shift` is added to their log means, and broadcasts against samples x genes."""
+    """Poisson-lognormal counts. `shift` is added to the log means of samples x genes."""
     random = np.random.default_rng(seed)
     noise = sd * random.lognormal(0, 0.3, genes) * random.normal(size=(len(groups), genes))
     counts = random.poisson(np.exp(random.normal(*level, genes) + shift + noise))
@@ -84,14 +85,14 @@ def test_a_hidden_batch_that_leans_towards_one_group_is_taken_out():
     hidden = np.outer(batch, np.random.default_rng(1).normal(0, 0.6, 2000))
     fit = fitted(experiment(groups, shift=in_b(groups) * effects(0.1) + hidden))
     fdp, power = fdp_and_power(fit.results(), effects(0.1))
-    assert fdp < 0.1 and power > fdp_and_power(fit.results(empirical_null=False), effects(0.1))[1] + 0.05
+    assert fdp < 0.1 and power > 0.45
+    assert fdp_and_power(fit.results(empirical_null=False), effects(0.1))[0] > 0.3
     tables = fit.estimates()
     within_groups = batch - np.repeat([batch[:6].mean(), batch[6:].mean()], 6)
     assert abs(np.corrcoef(tables["samples"]["hidden_1"], within_groups)[0, 1]) > 0.9
     assert len(tables["hidden_factors"]) == 1 and tables["contrasts"]["hidden_share"].item() > 0.3
 
 
-@pytest.mark.filterwarnings("ignore:Most genes seem to change")
 @pytest.mark.parametrize("share", [0.3, 0.9])
 def test_a_response_of_unequal_strength_is_not_taken_for_hidden_variation(share):
     groups = "a" * 10 + "b" * 10
@@ -109,14 +110,12 @@ def test_a_noisy_sample_gets_little_weight():
     assert weights.iloc[0] == pytest.approx(1 / 9, rel=0.3) and weights.iloc[1:].between(0.85, 1.15).all()
 
 
-@any_status
 def test_low_counts_in_groups_of_unequal_depth():
     groups = "ab" * 40
     data = experiment(groups, shift=in_b(groups) * np.log(5), level=(-0.5, 1), depth=[1.0, 5.0] * 40)
     assert_uniform(fitted(data, size_factors="depth").results()["p_value"])
 
 
-@any_status
 def test_fold_changes_of_low_counts_are_not_flattened():
     groups, truth = "ab" * 30, np.where(np.arange(2000) < 200, 1.5, 0)
     data = experiment(groups, shift=in_b(groups) * truth, level=(-0.7, 0.3), sd=0.1, depth=1.0)
@@ -124,7 +123,6 @@ def test_fold_changes_of_low_counts_are_not_flattened():
     assert estimates.mean() == pytest.approx(1.5 / np.log(2), rel=0.05)
 
 
-@any_status
 def test_groups_of_zeros():
     data = experiment("aaabbbccc")
     data.X[:, 0], data.X[:, 1] = [0, 0, 0, 500, 600, 700, 500, 600, 700], [0] * 6 + [90, 100, 120]
@@ -135,7 +133,6 @@ def test_groups_of_zeros():
     assert fit.results(min_fold_change=4)["fdr"][0] < 0.01
 
 
-@any_status
 def test_zeros_in_uncompared_groups_do_not_make_a_test_bold():
     groups, silent = "aaabbb" + "cde" * 4, np.arange(6000) < 1500
     shift = -20 * np.outer([each in "cde" for each in groups], silent)
@@ -189,10 +186,11 @@ def test_order_names_and_other_contrasts_do_not_matter(order, names):
     np.testing.assert_allclose(found[0]["p_value"], joint["p_value"], rtol=1e-4)
 
 
-def test_duplicated_samples_do_not_make_it_bold():
+def test_a_sample_that_is_there_twice_is_refused():
     data = experiment("aaaabbbb")
     data.X[1] = data.X[0]
-    assert (fitted(data).results()["fdr"] < 0.05).sum() <= 1
+    with pytest.raises(cz.InputError, match="'s0', 's1' have the same counts"):
+        fitted(data)
 
 
 @pytest.mark.parametrize("contrast", [CONTRAST, {"across": "group"}], ids=["single", "joint"])

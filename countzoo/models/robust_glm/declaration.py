@@ -7,7 +7,7 @@ Sigma, the prior and the trend in abundance are learnt from all genes. Sigma hol
 the hidden factors. It is given as `mixing @ mixing.T`, whose first columns are the tested directions. Along
 those, where no residual shows it, a gene's noise is wider by `widening` and by a `stretch` of its own:
 
-    stretch ~ InverseGamma(STRETCH_DF / 2, STRETCH_DF / 2)
+    stretch ~ InverseGamma(shape, shape),   shape = STRETCH_DF / 2 for each tested direction
 """
 
 import math
@@ -40,7 +40,8 @@ def gene(
     """`tested` marks those columns of `mixing`, and `prior` is the mixture's log weights and scales."""
     coef = numpyro.sample("coef", Normal(0, FREE_SCALE).expand(design.shape[1:]).to_event(1))
     variance = numpyro.sample("variance", VarianceMixture(prior[0], trend * prior[1]))
-    stretch = numpyro.sample("stretch", InverseGamma(STRETCH_DF / 2, STRETCH_DF / 2))
+    shape = STRETCH_DF / 2 * tested.sum()
+    stretch = numpyro.sample("stretch", InverseGamma(shape, shape))
     sds = jnp.sqrt(variance * jnp.where(tested, widening * stretch, 1))
     noisy = MixedNormals(times(design, coef) + offset, sds, mixing, unmixing)
     numpyro.sample("log_counts", noisy, obs=log_counts)

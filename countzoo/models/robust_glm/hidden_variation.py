@@ -63,9 +63,9 @@ class Alignment:
         return float((self.scatter**2).sum() / len(self.scatter))
 
 
-def with_stretch(df: Any) -> Any:
-    """The degrees of freedom of a variance times the stretch."""
-    return 1 / (1 / df + 1 / STRETCH_DF)
+def with_stretch(df: Any, rows: int) -> Any:
+    """The degrees of freedom of a variance times the stretch, which evens out over a joint test's rows."""
+    return 1 / (1 / df + 1 / (STRETCH_DF * rows))
 
 
 def align(
@@ -83,7 +83,7 @@ def align(
 
     def fitted(focus: float) -> Alignment:
         slopes, covariance = _regress_on_the_bulk(x, y, start, typical_df, focus)
-        scatter = _null_covariance(y - x @ slopes, with_stretch(typical_df), noise.unexplained**-0.5)
+        scatter = _null_covariance(y - x @ slopes, with_stretch(typical_df, rows), noise.unexplained**-0.5)
         variances, directions = np.linalg.eigh(scatter)
         return Alignment(centre, slopes, covariance, directions * np.sqrt(variances) @ directions.T)
 
@@ -115,15 +115,19 @@ def _regress_on_the_bulk(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Welsch's regression, begun from no slope, which finds the line that the genes lie closest to."""
     rows = y.shape[1]
+    focus /= rows
     for _ in range(_MOST_ROUNDS):
         squares = ((y - x @ slopes) ** 2).sum(axis=1)
         scale = np.median(squares) / (rows * fdtri(rows, df, 0.5)) + 1e-12
-        weighted = x * np.exp(-focus * squares / (2 * scale * np.sqrt(rows)))[:, None]
-        inverse = np.linalg.pinv(weighted.T @ x, hermitian=True)
-        previous, slopes = slopes, inverse @ (weighted.T @ y)
+        root = np.exp(-focus * squares / (4 * scale))
+        # Far genes count for nothing, and their tiny weights would slow the arithmetic.
+        near = np.flatnonzero(root > 0.02)
+        weighted = x[near] * root[near, None]
+        inverse = np.linalg.inv(weighted.T @ weighted + 1e-6 * np.eye(len(slopes)))
+        previous, slopes = slopes, inverse @ (weighted.T @ (y[near] * root[near, None]))
         if ((slopes - previous) ** 2).sum() < scale * _SETTLED**2 * len(slopes):
             break
-    return slopes, inverse * (1 + focus) ** 2.5 / (1 + 2 * focus) ** 1.5
+    return slopes, inverse * (1 + focus) * ((1 + focus) / (1 + 2 * focus)) ** (rows / 2 + 1)
 
 
 def _null_covariance(misfits: np.ndarray, df: float, widest_start: float) -> np.ndarray:

@@ -45,7 +45,7 @@ class ClosedForm:
             rows, generators(seed, self.names[rows]), mixtures, strict=True
         ):
             variance = random.choice(scales, count, p=weights) * df / random.chisquare(df, count)
-            stretch = STRETCH_DF / random.chisquare(STRETCH_DF, count)
+            stretch = STRETCH_DF * tested / random.chisquare(STRETCH_DF * tested, count)
             noise = np.sqrt(variance)[:, None] * random.standard_normal((count, size))
             noise[:, :tested] *= np.sqrt(self.comparison.widening[row] * stretch)[:, None]
             draws.append({"coef": self._coef(row, noise), "variance": variance, "stretch": stretch})

@@ -49,7 +49,7 @@ class Comparison:
 
     @property
     def df(self) -> np.ndarray:
-        return with_stretch(self._df * self._unequal_levels[1])
+        return with_stretch(self._df * self._unequal_levels[1], len(self._contrast))
 
     @property
     def unadjusted(self) -> np.ndarray:

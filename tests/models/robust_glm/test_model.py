@@ -167,6 +167,11 @@ def test_a_joint_test_and_a_pair_that_is_alike_beside_a_third():
     assert fdp_and_power(joint, effects(0.2))[1] > 0.45
 
 
+def test_a_joint_test_of_many_levels():
+    data = experiment("ab" * 20, donor=[f"d{number // 2}" for number in range(40)])
+    assert_uniform(fitted(data, design="~ donor + group", contrast={"across": "donor"}).results()["p_value"])
+
+
 def test_a_least_fold_change_is_the_null(plain):
     rows, truth = plain.results(min_fold_change=2), effects(0.1) / np.log(2)
     called = rows["fdr"] <= 0.05

@@ -2,7 +2,7 @@
 
 python -m benchmarks.geomx_kidney ../shared de | norm | errors
 
-`de` and `norm` time all ROIs. `errors` counts false calls, and compares 16 ROIs with the rest.
+`de` and `norm` time all ROIs. `errors` counts the negative probes that are called as if they had changed.
 """
 
 import argparse
@@ -12,7 +12,6 @@ import warnings
 from pathlib import Path
 
 import anndata
-import numpy as np
 import pandas as pd
 from anndata import AnnData
 
@@ -35,8 +34,8 @@ def timed(model: Model, data: AnnData, repeats: int) -> None:
     print(f"CPU s {' then '.join(seconds)}; peak {peak:.0f} MB; {rois} ROIs kept; {statuses.to_dict()}")
 
 
-def by_region(data: AnnData, **options: bool) -> pd.DataFrame:
-    return cz.fit(cz.models.ThresholdDE(design="~ region", **options), data).results().set_index("feature")
+def by_region(data: AnnData) -> pd.DataFrame:
+    return cz.fit(cz.models.ThresholdDE(design="~ region"), data).results().set_index("feature")
 
 
 def negatives_as_targets(data: AnnData) -> None:
@@ -51,37 +50,6 @@ def negatives_as_targets(data: AnnData) -> None:
         f"{(rows['p_value'] < 0.05).sum()} have p < 0.05, "
         f"{len(called)} are called, and {len(called.query(ABOVE_BACKGROUND))} of those are above background"
     )
-
-
-def random_groups(data: AnnData, shuffles: int = 6) -> None:
-    """Two groups at random within each slide and region, between which nothing changes."""
-    random, tables, data = np.random.default_rng(0), [], data.copy()
-    strata = data.obs.groupby(["slide", "region"], observed=True)["area"]
-    for _ in range(shuffles):
-        data.obs["group"] = np.where(
-            strata.transform(lambda rois: random.permutation(len(rois)) % 2), "a", "b"
-        )
-        fit = cz.fit(cz.models.ThresholdDE(design="~ slide + region + group"), data)
-        tables.append(fit.results().query(ABOVE_BACKGROUND))
-    rows = pd.concat(tables)
-    rates = {level: round(float((rows["p_value"] < level).mean()), 4) for level in (0.05, 0.001)}
-    calls = [int((table["fdr"] < 0.05).sum()) for table in tables]
-    print(f"Random groups: rates {rates}; calls {calls}; {rows['overshrunk'].mean():.4f} flagged")
-
-
-def against_other_rois(data: AnnData, others: AnnData) -> None:
-    """Over the targets that are above background in both sets, and change over fourfold in the second."""
-    truth = by_region(others).query(f"{ABOVE_BACKGROUND} and abs(log2_fc) > 2")["log2_fc"]
-    for heavy_tails in (True, False):
-        rows = by_region(data, heavy_tails=heavy_tails).query(ABOVE_BACKGROUND)
-        large = rows.join(truth.rename("truth"), how="inner")
-        covered = large["truth"].between(large["lower"], large["upper"])
-        print(
-            f"heavy_tails = {heavy_tails}: of {len(large)} large effects, the median error is "
-            f"{(large['log2_fc'] - large['truth']).abs().median():.2f}; {covered.sum()} are covered, and "
-            f"{large['overshrunk'][~covered].sum()} others flagged; {rows['overshrunk'].sum()} flags in all"
-        )
-        print(large.loc[["UMOD", "AQP2", "NPHS2", "SLC12A1"], ["truth", "log2_fc", "overshrunk"]].round(1))
 
 
 def main() -> None:
@@ -100,10 +68,8 @@ def main() -> None:
     else:
         chosen = data.obs_names.isin(pd.read_csv(given.shared / "reference/geodiff/rois.csv")["roi_id"])
         sixteen, others = data[chosen].copy(), data[~chosen].copy()
-        random_groups(sixteen)
         negatives_as_targets(sixteen)
         negatives_as_targets(others)
-        against_other_rois(sixteen, others)
 
 
 if __name__ == "__main__":

@@ -22,19 +22,6 @@ def site_summaries(posterior: Posterior) -> tuple[Arrays, Arrays]:
     return by_pieces(moments, posterior.draws)
 
 
-def linear_contrast(posterior: Posterior, site: str, weights: np.ndarray, *, samples: int) -> Arrays:
-    """Of `weights @ site`, in natural logs, under a prior without a point null. Rows are tested jointly.
-
-    A mode gets Wald's test. Its dispersion came from the same `samples` by maximum likelihood, so the
-    variance is scaled by n / (n - p) and referred to F, which would be exact for normal data.
-    """
-    if posterior.mode:
-        df = samples - weights.shape[1]
-        root = np.sqrt(samples / df) * weights @ posterior.mode.roots[site]
-        return wald_test(posterior.mode.values[site] @ weights.T, root, df)
-    return sampled_contrast(posterior.draws[site], weights)
-
-
 def sampled_contrast(draws: np.ndarray, weights: np.ndarray) -> Arrays:
     """`draws` is units x chains x draws x coefficients."""
     return by_pieces(lambda piece: _contrast_columns(piece, weights), draws)

@@ -22,10 +22,17 @@ def _unshared_mixed_variances(fit: Record) -> None:
         fit["state"]["study"]["variance_prior"] = None
 
 
+def _threshold_de_with_two_step_prior(fit: Record) -> None:
+    if fit["model"]["name"] == "threshold_de":
+        fit["model"]["two_step_prior"] = True
+        fit["state"]["moderated"] = None
+
+
 _STEPS: dict[int, list[Step]] = {
     2: [
         _without_source_checksum,
         _unshared_mixed_variances,
+        _threshold_de_with_two_step_prior,
     ],
 }
 """By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""

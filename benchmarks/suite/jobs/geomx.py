@@ -35,6 +35,7 @@ features = '{kidney / "probes.csv"}'
 name = "threshold_de"
 design = "~ region"
 contrast = ["region", "tubule", "glomerulus"]
+two_step_prior = true
 """
 
 

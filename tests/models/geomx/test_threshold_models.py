@@ -30,6 +30,12 @@ def sizes(simulation):
 
 @pytest.fixture(scope="module")
 def effects(simulation):
+    model = ThresholdDE(design="~ slide + region", contrast=CONTRAST, two_step_prior=True, **GIVEN)
+    return cz.fit(model, simulation.data)
+
+
+@pytest.fixture(scope="module")
+def moderated(simulation):
     return cz.fit(ThresholdDE(design="~ slide + region", contrast=CONTRAST, **GIVEN), simulation.data)
 
 
@@ -146,8 +152,9 @@ def test_the_first_fits_are_the_modes_of_the_declaration(effects, normalised):
             ).all()
 
 
-def test_effects_are_recovered_and_nulls_are_calibrated(simulation, effects):
-    rows, truth = effects.results().set_index("feature"), simulation.truth
+@pytest.mark.parametrize("fit", ["effects", "moderated"])
+def test_effects_are_recovered_and_nulls_are_calibrated(simulation, fit, request):
+    rows, truth = request.getfixturevalue(fit).results().set_index("feature"), simulation.truth
     assert set(rows["status"]) == {"ok"}
     strong = truth["log2_expression"] > 1
     changed = strong & (truth["log2_fc"] != 0)
@@ -164,7 +171,7 @@ def test_a_marker_is_found_or_flagged_however_noisy(simulation, effects):
         data.X[:, (data.var["target"] == marker).argmax()] = random.poisson(mean)
 
     hidden = []
-    for options in ({}, {"prior_strength": 1000}):
+    for options in ({}, {"prior_strength": 1000}, {"two_step_prior": None}):
         with recorded_warnings() as warnings:
             rows = cz.fit(ThresholdDE(**dict(effects.model) | options), data).results().set_index("feature")
         marked, unchanged = (
@@ -176,7 +183,7 @@ def test_a_marker_is_found_or_flagged_however_noisy(simulation, effects):
         assert any("reject the effect" in text for text in warnings) == rows["overshrunk"].any()
         assert marked["unshrunk_log2_fc"].median() == pytest.approx(8, abs=0.5)
         assert unchanged["overshrunk"].mean() < 0.01
-    assert not hidden[0][:8].any() and hidden[1].all()
+    assert not hidden[0][:8].any() and hidden[1].all() and not hidden[2].any()
 
 
 def test_a_level_that_loses_all_its_rois_is_named(simulation):
@@ -196,6 +203,13 @@ def test_options_that_a_given_precision_replaces_are_announced(simulation, effec
         ThresholdDE(**dict(effects.model) | options).prepare(simulation.data, bayesian=False)
 
 
+def test_an_option_of_the_two_step_prior_asks_for_it(simulation, effects):
+    model = ThresholdDE(**dict(effects.model) | {"two_step_prior": None, "heavy_tails": True})
+    pd.testing.assert_frame_equal(cz.fit(model, simulation.data).results(), effects.results())
+    with pytest.raises(cz.InputError, match="two_step_prior is false"):
+        ThresholdDE(design="~ region", two_step_prior=False, prior_strength=0.5)
+
+
 def test_a_row_without_a_test_is_not_ok(effects):
     posterior, roots = effects._data.posterior, effects._data.posterior.mode.roots["coef"].copy()
     roots[0] = 0
@@ -211,10 +225,11 @@ def test_given_size_factors_have_no_standard_error(simulation):
     assert state.signal.tables()["rois"]["log_signal_size_se"].isna().all()
 
 
-def test_the_coding_of_the_design_does_not_matter(simulation, effects):
-    data = simulation.data.copy()
+@pytest.mark.parametrize("fit", ["effects", "moderated"])
+def test_the_coding_of_the_design_does_not_matter(simulation, fit, request):
+    effects, data = request.getfixturevalue(fit), simulation.data.copy()
     data.obs["slide"] = pd.Categorical(data.obs["slide"], ["slide3", "slide1", "slide4", "slide2"])
-    recoded = cz.fit(ThresholdDE(design="~ 0 + region + slide", contrast=CONTRAST, **GIVEN), data)
+    recoded = cz.fit(ThresholdDE(**dict(effects.model) | {"design": "~ 0 + region + slide"}), data)
     for contrast in (CONTRAST, ("slide", "slide2", "slide4"), {"across": "slide"}):
         ours, theirs = (fit.results(contrast)[["log2_fc", "se", "p_value"]] for fit in (effects, recoded))
         np.testing.assert_allclose(theirs, ours, atol=1e-4)
@@ -288,8 +303,8 @@ def test_normalisation_minimises_the_objective_with_empty_places(normalised):
     assert draws[:, 3].isnull().all()
 
 
-def test_fits_are_stored_whole(sizes, effects, normalised, tmp_path):
-    for fit in (sizes, effects, normalised[0]):
+def test_fits_are_stored_whole(sizes, effects, moderated, normalised, tmp_path):
+    for fit in (sizes, effects, moderated, normalised[0]):
         fit.save(tmp_path / "fit", overwrite=True)
         loaded = cz.load(tmp_path / "fit")
         pd.testing.assert_frame_equal(loaded.results(), fit.results())

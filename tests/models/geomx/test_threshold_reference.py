@@ -112,6 +112,7 @@ def test_the_learnt_precision_is_near_the_packages(kidney, known, reference):
         design="~ region",
         signal_size_factors="alpha",
         high_genes=list(first.index),
+        two_step_prior=True,
         background_level=known[1].sum(),
     )
     effects = first["regiontubule"][first["regiontubule"].abs() < 10]

@@ -5,7 +5,7 @@
 
 `level` is the target's expected total without signal; alpha and alpha0 are the signal and background size
 factors. So x' coef = 0 is a signal as strong as the background, however the size factors are scaled.
-With the probability `wide_share`, the prior on the contrasts is wider.
+With the probability `wide_share`, the prior on the contrasts is wider. A `dispersion` that is given is held.
 """
 
 import jax.numpy as jnp
@@ -28,11 +28,15 @@ def target(
     background_sd: Array,
     vagueness: Array,
     wide_share: Array | None = None,
+    dispersion: Array | None = None,
 ) -> None:
     prior = CentredNormal(precision) if wide_share is None else HeavyTailed(precision, wide_share)
     coef = numpyro.sample("coef", prior)
     background = numpyro.sample("background", Normal(1, background_sd))
-    dispersion = jnp.exp(numpyro.sample("log_dispersion", log_dispersion_prior(vagueness)))
+    if dispersion is None:
+        dispersion = jnp.exp(numpyro.sample("log_dispersion", log_dispersion_prior(vagueness)))
+    else:
+        numpyro.deterministic("log_dispersion", jnp.log(dispersion))
     mean = level * (signal_size * jnp.exp2(design @ coef) + background_size * background)
     with numpyro.plate("roi", len(counts)):
         numpyro.sample("counts", NegativeBinomial(log(mean), dispersion), obs=counts)

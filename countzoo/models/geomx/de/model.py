@@ -14,10 +14,12 @@ from countzoo.design.formula import build_design
 from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.geomx.de.declaration import target
+from countzoo.models.geomx.de.moderation import Moderated, moderate
 from countzoo.models.geomx.de.modes import normal_modes, starting_sites
 from countzoo.models.geomx.de.options import Options
 from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import (
+    WEAK_SD,
     WIDE_SHARE,
     arguments,
     coef_precision,
@@ -31,9 +33,9 @@ from countzoo.models.geomx.simulate import simulate
 from countzoo.models.geomx.threshold.plots import signal_plots
 from countzoo.models.geomx.threshold.signal_stage import ABOVE_BACKGROUND, Signal, TwoStepModel
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS, GEODIFF
-from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.contrast_plots import contrast_plots
-from countzoo.results.effects import linear_contrast, site_summaries
+from countzoo.results.effects import sampled_contrast, site_summaries, wald_test
 from countzoo.results.table import LOG2, results_table
 
 
@@ -48,9 +50,11 @@ class State:
     """Each tested target's chance of the wider prior; None under a normal prior."""
     start: Arrays
     unshrunk: Unshrunk
+    moderated: Moderated | None
+    """None where the backend estimates the dispersions."""
 
 
-class ThresholdDE(Options, TwoStepModel[State]):
+class ThresholdDE(TwoStepModel[State], Options):
     """GeoMx: differential expression of the signal above the background, with fixed effects."""
 
     name: ClassVar[str] = "threshold_de"
@@ -64,7 +68,7 @@ class ThresholdDE(Options, TwoStepModel[State]):
         signal = self.measure_signal(data)
         with signal.explaining_losses(data.obs, self.design):
             design = self._design(data.obs.loc[signal.targets.rois])
-        precision = coef_precision(self, signal, design)
+        precision = coef_precision(self, signal, design, learn=self._shrinks, sd=WEAK_SD)
         if self.heavy_tails:
             require_prior_on_mean(precision, design)
         tested = self.tested(signal.targets)
@@ -79,19 +83,32 @@ class ThresholdDE(Options, TwoStepModel[State]):
         judged = signal.targets.p_value[tested] < ABOVE_BACKGROUND
         unshrunk = Unshrunk.fit(units, shared, weak_precision(design, self.mean_sd), modes, judged)
         start, vagueness = starting_sites(units, shared, modes), 1.0 if bayesian else FLAT
-        return State(signal, tested, design, precision, vagueness, wide_share, start, unshrunk)
+        moderated = None
+        if not (bayesian or self._shrinks):
+            moderated = moderate(units, shared, precision, modes)
+            del start["log_dispersion"]
+        return State(signal, tested, design, precision, vagueness, wide_share, start, unshrunk, moderated)
 
     def problem(self, state: State) -> Problem:
         units, shared = arguments(state.signal, state.design, state.tested, self.background_sd)
         shared |= {"precision": state.precision, "vagueness": np.array(state.vagueness)}
         if state.wide_share is not None:
             units["wide_share"] = state.wide_share
+        if state.moderated:
+            units["dispersion"] = state.moderated.dispersion
         return Problem(target, state.signal.targets.names[state.tested], units, shared, state.start)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         values, _ = site_summaries(posterior)
         contrasts = resolve_contrasts(self.contrast, state.design)
         return pd.concat([_table(state, posterior, values, each) for each in contrasts], ignore_index=True)
+
+    def features(self, state: State, posterior: Posterior, units: Features) -> Features:
+        if not state.moderated:
+            return units
+        # The weight of a target's own counts in its dispersion.
+        rois, size = state.design.matrix.shape
+        return replace(units, optimism=float(np.minimum((rois - size) / state.moderated.df, 1).mean()))
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         targets, coef = state.signal.targets, draws["coef"].astype(float)
@@ -128,8 +145,13 @@ class ThresholdDE(Options, TwoStepModel[State]):
             self._signal_sentence(),
             "Each target's counts were negative binomial about a background plus a signal with the design "
             f"{self.design}.",
-            f"The coefficients had a normal prior, {self._prior_origin()}.",
+            f"The coefficients had a normal prior, {self._prior_origin()}."
+            if self._shrinks
+            else "The coefficients had a weak normal prior.",
             "A wider component of that prior left room for large effects." if self._heavy else "",
+            "Dispersions were moderated by a log-normal prior that was learnt from all targets."
+            if state.moderated
+            else "",
             "" if bayesian else "Contrasts were tested by Wald's statistic, referred to an F distribution.",
             ADJUSTED_TAILS if bayesian else ADJUSTED_P,
         ]
@@ -147,10 +169,6 @@ class ThresholdDE(Options, TwoStepModel[State]):
         options = {"design": "~ slide + region", "contrast": ["region", "tubule", "glomerulus"]}
         return replace(simulate(seed, features or 2000, samples or 16), options=options)
 
-    @property
-    def _heavy(self) -> bool:
-        return self.precision is None if self.heavy_tails is None else self.heavy_tails
-
     def _design(self, rois: pd.DataFrame) -> Design:
         design = build_design(self.design, rois, named_factors(self.contrast))
         resolve_contrasts(self.contrast, design)  # A mistake in them should not wait for the fit.
@@ -162,9 +180,20 @@ class ThresholdDE(Options, TwoStepModel[State]):
         return design
 
 
+def _test(state: State, posterior: Posterior, weights: np.ndarray) -> Arrays:
+    if not posterior.mode:
+        return sampled_contrast(posterior.draws["coef"], weights)
+    estimate, root = posterior.mode.values["coef"] @ weights.T, weights @ posterior.mode.roots["coef"]
+    if state.moderated:
+        return wald_test(estimate, root, state.moderated.df)
+    # For a dispersion by maximum likelihood, this scale and F would be exact with normal data.
+    rois, size = state.design.matrix.shape
+    return wald_test(estimate, np.sqrt(rois / (rois - size)) * root, rois - size)
+
+
 def _table(state: State, posterior: Posterior, sites: Arrays, contrast: Contrast) -> pd.DataFrame:
     targets, matrix, weights = state.signal.targets, state.design.matrix, contrast.weights
-    columns = linear_contrast(posterior, "coef", LOG2 * weights, samples=len(matrix))
+    columns = _test(state, posterior, LOG2 * weights)
     columns |= {
         "log2_expression": sites["coef"] @ matrix.mean(axis=0),
         "dispersion": np.exp(sites["log_dispersion"]),

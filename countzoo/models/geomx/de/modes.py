@@ -19,7 +19,7 @@ from countzoo.protocol import Arrays
 from countzoo.results.table import LOG2
 
 _LEAST_FIRST_CV = 0.03
-_ROUNDS = (4, 200)
+_ROUNDS = (4, 4, 200)
 """Newton steps. A block waits for its slowest target, so the few slow ones go on in blocks of their own."""
 _POISSON_CV = 1e-3
 
@@ -50,7 +50,7 @@ def normal_modes(units: Arrays, shared: Arrays, precision: np.ndarray, near: Mod
 
 def starting_sites(units: Arrays, shared: Arrays, modes: Modes) -> Arrays:
     """The declaration's. A Poisson target's log dispersion is put where its flat prior will hold it."""
-    mean = _mean(modes.coef, modes.background[:, None], units["level"][:, None], shared)
+    mean = expected_counts(modes.coef, modes.background[:, None], units["level"][:, None], shared)
     # At the Poisson limit, the misfit grows by `slope` times the dispersion.
     slope = (units["counts"] - (units["counts"] - mean) ** 2).sum(axis=1) / 2
     poisson = (np.abs(modes.cv) < _POISSON_CV) & (slope > 0)
@@ -67,10 +67,10 @@ def _start(units: Arrays, shared: Arrays) -> tuple[np.ndarray, np.ndarray]:
     floor = level * shared["background_size"]
     excess = np.maximum(units["counts"] - floor, np.sqrt(floor) / 2 + 0.1)
     coef = np.log2(excess / (level * shared["signal_size"])) @ np.linalg.pinv(shared["design"]).T
-    return coef, first_cv(units["counts"], _mean(coef, 1, level, shared))
+    return coef, first_cv(units["counts"], expected_counts(coef, 1, level, shared))
 
 
-def _mean(coef: Any, background: Any, level: Any, shared: Tree) -> Any:
+def expected_counts(coef: Any, background: Any, level: Any, shared: Tree) -> Any:
     """Of one target in a kernel, or of many in NumPy."""
     growth = (np if isinstance(coef, np.ndarray) else jnp).exp(LOG2 * (coef @ shared["design"].T))
     return level * (shared["signal_size"] * growth + shared["background_size"] * background)
@@ -81,7 +81,7 @@ def _search(unit: Tree, shared: Tree) -> Tree:
 
     def potential(position: Array) -> Array:
         coef, background, cv = position[:-2], position[-2], position[-1]
-        mean = _mean(coef, background, arguments["level"], shared)
+        mean = expected_counts(coef, background, arguments["level"], shared)
         departure = (background - 1) / shared["background_sd"]
         penalty = times(times(shared["precision"], coef), coef) + departure**2
         return misfit(arguments["counts"], mean, cv).sum() + penalty / 2

@@ -1,17 +1,45 @@
 """The options of `threshold_de`, beyond those of the shared stages."""
 
-from pydantic import Field
+from typing import Self
+
+from pydantic import Field, model_validator
 
 from countzoo.design.contrasts import ContrastSpec
-from countzoo.settings import Settings
+from countzoo.errors import InputError
+from countzoo.models.geomx.options import PriorOptions
 
 
-class Options(Settings):
+class Options(PriorOptions):
     design: str = Field(examples=["~ region"])
     """A formula in the sample sheet's columns."""
     contrast: ContrastSpec = Field(None, examples=[["region", "tubule", "glomerulus"]])
     """[factor, tested, reference]; or {factor = f, control = level}, {all_pairs = f}, {across = f}, a
     coefficient's name, weights, or a list of these. By default, the design's last term."""
+    two_step_prior: bool | None = Field(None, examples=[True])
+    """Follow GeoDiff: shrink the fold changes with a prior learnt from well-expressed genes, and estimate
+    each target's dispersion from its own counts alone. Intervals then often miss a large effect. By default,
+    only if `prior_strength`, `precision` or `heavy_tails` is set."""
     heavy_tails: bool | None = Field(None, examples=[False])
-    """Whether the prior leaves room for effects far beyond those of well-expressed genes, or is normal. By
-    default it does, unless `precision` is given."""
+    """Whether the two-step prior leaves room for effects far beyond those of well-expressed genes, or is
+    normal as in GeoDiff. By default it does, unless `precision` is given."""
+
+    @model_validator(mode="after")
+    def _shapes_no_unused_prior(self) -> Self:
+        if self.two_step_prior is False and self._shapes_prior:
+            raise InputError(
+                "prior_strength, precision and heavy_tails describe the two-step prior, and two_step_prior "
+                "is false. Remove them, or set it to true."
+            )
+        return self
+
+    @property
+    def _shapes_prior(self) -> bool:
+        return self.prior_strength != 1 or self.precision is not None or self.heavy_tails is not None
+
+    @property
+    def _shrinks(self) -> bool:
+        return self.two_step_prior or self._shapes_prior
+
+    @property
+    def _heavy(self) -> bool:
+        return self._shrinks and self.precision is None if self.heavy_tails is None else self.heavy_tails

@@ -1,4 +1,4 @@
-"""The two-step prior on the fixed effects, and which of its widths suits each target."""
+"""The priors on the fixed effects: a weak one, or the two-step prior with a width for each target."""
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,8 @@ from countzoo.models.geomx.priors import WIDENING, read_precision, second_moment
 from countzoo.models.geomx.threshold.signal_stage import Signal, TwoStepModel, require_high
 from countzoo.protocol import Arrays
 
+WEAK_SD = 2.0
+"""Two equal groups then differ with an sd of 16-fold, which restrains only what the background hides."""
 WIDE_SHARE = 0.1
 """Of the targets, under heavy tails."""
 # In the first pass, a contrast has just enough of a prior to stop where a group has no signal.
@@ -33,15 +35,17 @@ def arguments(
     return {"counts": targets.counts[rows], "level": targets.background[rows]}, shared
 
 
-def weak_precision(design: Design, mean_sd: float) -> np.ndarray:
-    """The first pass's: in effect, a prior on the mean alone."""
+def weak_precision(design: Design, mean_sd: float, sd: float = _FIRST_PASS_SD) -> np.ndarray:
+    """`sd` is that of each contrast's part in the ROIs' expression. The first pass's is next to no prior."""
     mean_row = design.matrix.mean(axis=0)
     centred = design.matrix - mean_row
-    return np.outer(mean_row, mean_row) / mean_sd**2 + centred.T @ centred / len(centred) / _FIRST_PASS_SD**2
+    return np.outer(mean_row, mean_row) / mean_sd**2 + centred.T @ centred / len(centred) / sd**2
 
 
-def coef_precision(model: TwoStepModel, signal: Signal, design: Design, *, learn: bool = True) -> np.ndarray:
-    """In the design's internal basis. Without `learn`, the first pass's."""
+def coef_precision(
+    model: TwoStepModel, signal: Signal, design: Design, *, learn: bool, sd: float = _FIRST_PASS_SD
+) -> np.ndarray:
+    """In the design's internal basis. Without `learn`, the weak one with this `sd`."""
     if model.precision is not None:
         return design.basis.T @ read_precision(model.precision, design.coefficients) @ design.basis
     if not design.has_intercept:
@@ -51,7 +55,7 @@ def coef_precision(model: TwoStepModel, signal: Signal, design: Design, *, learn
     # The first internal column is the constant, so the other coefficients are contrasts.
     weak, contrasts = weak_precision(design, model.mean_sd), np.eye(design.matrix.shape[1])[1:]
     if not learn or not len(contrasts):
-        return weak
+        return weak_precision(design, model.mean_sd, sd)
     first = normal_modes(*arguments(signal, design, require_high(signal.high), model.background_sd), weak)
     sound = np.isfinite(first.peak) & (np.ptp(first.coef @ design.matrix.T, axis=1) < _WIDEST_RANGE)
     return two_step_precision(

@@ -4,7 +4,7 @@ Alternating between genes and ROIs crawls along the ridge on which the threshold
 off. So each gene's two parameters are profiled out, and Newton's method runs on what is left.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -98,37 +98,23 @@ def _maximise(genes: Tree, shared: Tree) -> Tree:
     rois = len(background_size)
     precision = jnp.append(jnp.full(rois, _LOG_SIZE_SD**-2), _LOG_RATIO_SD**-2)
 
-    def misfits(
-        own: Array,
-        log_size: Array,
-        log_ratio: Array,
-        y: Array,
-        alpha0: Array,
-        background: Array,
-        of: Callable,
-    ) -> Array:
-        level, threshold, alpha = jnp.exp(own[0]), background * jnp.exp(log_ratio), jnp.exp(log_size)
-        if terms:
-            return -count(level, dispersion_of(own[1]), threshold, alpha, alpha0, terms).log_prob(y)
-        return of(y, threshold_mean(level, threshold, alpha, alpha0), own[1])
-
     def profile(gene: Tree, log_size: Array, log_ratio: Array) -> Tree:
         """The gene's least misfit, and each count's derivatives there by own, log size and log ratio."""
 
+        def misfits(at: Sequence[Array], y: Array, alpha0: Array, of: Callable) -> Array:
+            level, cv, alpha, ratio = jnp.exp(at[0]), at[1], jnp.exp(at[2]), jnp.exp(at[3])
+            parts = ratio * gene["background"], alpha, alpha0
+            if terms:
+                return -count(level, dispersion_of(cv), *parts, terms).log_prob(y)
+            return of(y, threshold_mean(level, *parts), cv)
+
         def potential(own: Array) -> Array:
-            prior = (own[0] / _LOG_LEVEL_SD) ** 2 / 2
-            return (
-                prior
-                + misfits(
-                    own, log_size, log_ratio, gene["counts"], background_size, gene["background"], misfit
-                ).sum()
-            )
+            each = misfits([*own, log_size, log_ratio], gene["counts"], background_size, misfit)
+            return each.sum() + (own[0] / _LOG_LEVEL_SD) ** 2 / 2
 
         def of_count(size: Array, y: Array, alpha0: Array) -> Tree:
             at = jnp.append(best.position, jnp.array([size, log_ratio]))
-            return autodiff(
-                lambda x: misfits(x[:2], x[2], x[3], y, alpha0, gene["background"], _through_mean)
-            )(at)
+            return autodiff(lambda x: misfits(list(x), y, alpha0, _through_mean))(at)
 
         best = minimise(autodiff(potential), gene["start"], tolerance=1e-7, max_iterations=60)
         _, slopes, curvatures = jax.vmap(of_count)(log_size, gene["counts"], background_size)

@@ -35,7 +35,8 @@ nav:
       - Large inputs: scale.md
       - Long runs: long-runs.md
   - Models:
-      - Bulk RNA-seq: nb_glm.md
+      - Bulk RNA-seq: robust_glm.md
+      - Negative binomial GLM: nb_glm.md
       - Two groups: two_groups.md
       - Mixed models: mixed.md
       - Many conditions: poisson_mash.md

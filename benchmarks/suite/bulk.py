@@ -32,6 +32,7 @@ class Experiment(NamedTuple):
             name = "nb_glm"
             design = "{self.design}"
             contrast = {json.dumps(self.contrast)}
+            moderated = false
         """
 
     def edger(self) -> Installed:

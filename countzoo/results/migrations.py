@@ -28,11 +28,23 @@ def _threshold_de_with_two_step_prior(fit: Record) -> None:
         fit["state"]["moderated"] = None
 
 
+def _nb_glm_as_released(fit: Record) -> None:
+    """Its tests were moderated only with unwanted factors."""
+    model = fit["model"]
+    if model["name"] != "nb_glm":
+        return
+    if model["moderated"] is None:
+        model["moderated"] = model["unwanted_factors"] > 0
+        if fit.get("config"):
+            fit["config"]["model"]["moderated"] = model["moderated"]
+
+
 _STEPS: dict[int, list[Step]] = {
     2: [
         _without_source_checksum,
         _unshared_mixed_variances,
         _threshold_de_with_two_step_prior,
+        _nb_glm_as_released,
     ],
 }
 """By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""

@@ -37,7 +37,8 @@ class Options(Settings):
     dispersion: PositiveFloat | None = Field(None, examples=[0.05])
     """One known dispersion for all genes, instead of estimates: variance = mean + dispersion * mean^2."""
     outliers: Literal["keep", "downweight"] = "keep"
-    """Whether to "keep" outlying counts at full weight or "downweight" them."""
+    """Whether to "keep" outlying counts at full weight or "downweight" them. Downweighting steadies the
+    fold changes but does not mend the error rate: it makes more false calls. For that, use robust_glm."""
     unwanted_factors: NonNegativeInt = 0
     """Hidden factors to estimate from the counts and adjust for."""
     empirical_null: bool | None = Field(None, examples=[True])
@@ -45,10 +46,9 @@ class Options(Settings):
     By default, only with unwanted factors."""
     test: Literal["lrt", "wald"] = "lrt"
     """Under laplace: the likelihood-ratio test ("lrt") or the Wald test ("wald")."""
-    moderated: bool | None = Field(None, examples=[True])
+    moderated: bool | None = Field(None, examples=[False])
     """Under laplace: allow for the dispersion's uncertainty, by F and t in place of chi-square and normal.
-    With few samples this keeps the error rate, and calls fewer genes than edgeR's likelihood-ratio test.
-    By default, only with unwanted factors."""
+    On by default. With false the test is edgeR's likelihood-ratio test, which makes more false calls."""
     min_fold_change: MinFoldChange = 1.0
 
     @property
@@ -61,7 +61,7 @@ class Options(Settings):
 
     @property
     def _moderates(self) -> bool:
-        return self.unwanted_factors > 0 if self.moderated is None else self.moderated
+        return self.moderated is not False
 
     def _check_gene_count(self, genes: int, samples: pd.DataFrame, *, bayesian: bool) -> None:
         """The shared stages learn from many genes, and would otherwise fail without a sign."""

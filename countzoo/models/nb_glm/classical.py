@@ -27,7 +27,7 @@ def classical_test(
     ratio = np.maximum(reduced.deviance - full.deviance, 0)
     direction = np.where(ratio > 1e-3, np.sign(coef @ contrast[0]), 0)
     if (unbounded := _unbounded(genes, full, contrast)).any():
-        finite = _fit_with_half_a_read(genes.subset(unbounded), dispersion[unbounded])
+        finite = fit_glm(with_half_a_read(genes.subset(unbounded)), dispersion[unbounded])
         coef, root = coef.copy(), root.copy()
         coef[unbounded], root[unbounded] = finite.coef, finite.root
 
@@ -47,6 +47,13 @@ def classical_test(
         columns["inflation"] = np.full(len(coef), inflation)
     status = np.where(full.converged & reduced.converged, np.where(unbounded, ZERO_GROUP, OK), NOT_CONVERGED)
     return columns | {"status": status}
+
+
+def with_half_a_read(genes: Genes) -> Genes:
+    """For finite estimates where a group is all zero: half a read a coefficient, by leverage and depth."""
+    size = np.exp(genes.log_size)
+    added = leverages(genes.design) / 2 * size / size.mean(axis=-1, keepdims=True)
+    return replace(genes, counts=genes.counts + added)
 
 
 def _moderation(genes: Genes, dispersions: Dispersions) -> tuple[float, np.ndarray]:
@@ -73,10 +80,3 @@ def _unbounded(genes: Genes, fit: GLMFit, contrast: np.ndarray) -> np.ndarray:
     wide = np.linalg.norm(unit_rows @ fit.root, axis=2).max(axis=1) > UNBOUNDED_SD
     wide[wide] = genes.subset(wide).means(fit.coef[wide]).min(axis=1) < _VANISHED_MEAN
     return wide
-
-
-def _fit_with_half_a_read(genes: Genes, dispersion: np.ndarray) -> GLMFit:
-    """Finite estimates where a group is all zero: half a read a coefficient, by leverage and depth."""
-    size = np.exp(genes.log_size)
-    added = leverages(genes.design) / 2 * size / size.mean(axis=-1, keepdims=True)
-    return fit_glm(replace(genes, counts=genes.counts + added), dispersion)

@@ -21,11 +21,12 @@ from countzoo.models.nb_glm import outliers, plots, shuffles
 from countzoo.models.nb_glm.bayesian import posterior_summary
 from countzoo.models.nb_glm.classical import classical_test
 from countzoo.models.nb_glm.declaration import gene
+from countzoo.models.nb_glm.influence import rests_on_few, warn_if_many_rest_on_few
 from countzoo.models.nb_glm.options import Options
 from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
 from countzoo.models.nb_glm.resampling import LEAST_ESS, resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
-from countzoo.models.nb_glm.unwanted import unwanted_factors, warn_if_confounded
+from countzoo.models.nb_glm.unwanted import unwanted_factors, warn_if_absorbed
 from countzoo.models.rnaseq.dispersion import (
     Dispersions,
     Profile,
@@ -51,6 +52,8 @@ from countzoo.protocol import (
 )
 from countzoo.results.effects import site_summaries
 from countzoo.results.empirical_null import warn_if_inflated
+from countzoo.results.error_rates import benjamini_hochberg
+from countzoo.results.overview import FDR_LEVEL, is_called
 from countzoo.results.table import LOG2, results_table
 
 
@@ -123,7 +126,6 @@ class NBGLM(Options, Model[State]):
         if self.outliers == "downweight":
             descriptions["min_weight"] = genes.units()["weights"].min(axis=1)
         contrasts = self._contrasts(state.design, self.unwanted_factors)
-        warn_if_confounded(genes.design, self.unwanted_factors, contrasts)
 
         if mode := posterior.mode:
             coef = mode.values["coef"]
@@ -131,13 +133,20 @@ class NBGLM(Options, Model[State]):
             test = partial(classical_test, genes, state.dispersions, full, options=self)
         else:
             test = partial(self._posterior_summary, state, posterior, dispersion)
-        tables = [
-            results_table(
+        tables = {}
+        for name, rows in contrasts.items():
+            tables[name] = table = results_table(
                 state.features, state.tested, posterior, test(rows), contrast=name, descriptions=descriptions
             )
-            for name, rows in contrasts.items()
-        ]
-        results = pd.concat(tables, ignore_index=True)
+            called = is_called(table).to_numpy()
+            among, marked = called[state.tested], np.zeros(len(table), bool)
+            marked[called] = rests_on_few(genes.subset(among), dispersion[among], rows)
+            table["rests_on_few"] = marked
+            warn_if_many_rest_on_few(table, name)
+        if self.unwanted_factors:
+            for name, unadjusted in self._unadjusted_calls(state).items():
+                warn_if_absorbed(name, is_called(tables[name]).sum(), unadjusted)
+        results = pd.concat(tables.values(), ignore_index=True)
         if "inflation" in results:
             warn_if_inflated(results["inflation"].max())
         return results
@@ -257,6 +266,19 @@ class NBGLM(Options, Model[State]):
         )
         checks = {"resampling_ess": ess, "status": np.where(ess < LEAST_ESS, NOT_CONVERGED, OK)}
         return posterior_summary(draws, prior, contrast, margin=margin) | checks
+
+    def _unadjusted_calls(self, state: State) -> dict[str, int]:
+        """How many calls each contrast's classical test makes without the unwanted factors."""
+        plain, genes = (
+            self.model_copy(update={"unwanted_factors": 0}),
+            replace(state.genes, design=state.design.matrix),
+        )
+        dispersions, fit, _ = self._dispersions(genes, state.design, state.abundance, self._given_prior_df)
+        p_values = {
+            name: classical_test(genes, dispersions, fit, rows, plain)["p_value"]
+            for name, rows in self._contrasts(state.design, 0).items()
+        }
+        return {name: (benjamini_hochberg(each) <= FDR_LEVEL).sum() for name, each in p_values.items()}
 
     def _unwanted_names(self) -> list[str]:
         return [f"unwanted_{number + 1}" for number in range(self.unwanted_factors)]

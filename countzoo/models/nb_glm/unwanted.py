@@ -13,7 +13,7 @@ from countzoo.models.rnaseq.glm import Genes
 
 _LEAST_MEAN_COUNT = 5
 _BISQUARE = 4.685
-_CONFOUNDED = 2.5
+_NOTABLE_CALLS = 20
 
 
 def unwanted_factors(genes: Genes, number: int) -> np.ndarray:
@@ -45,17 +45,15 @@ def unwanted_factors(genes: Genes, number: int) -> np.ndarray:
     return factors / (2 * np.sqrt((factors**2).mean(axis=0)))
 
 
-def warn_if_confounded(design: np.ndarray, number: int, contrasts: dict[str, np.ndarray]) -> None:
-    """Of the contrasts whose variance the last `number` columns raise greatly."""
-    own = design * (np.arange(design.shape[1]) < design.shape[1] - number)
-    for name, rows in contrasts.items():
-        adjusted, plain = (np.linalg.norm(rows @ np.linalg.pinv(x), axis=1) for x in (design, own))
-        if (growth := ((adjusted / plain) ** 2).max()) > _CONFOUNDED:
-            warn(
-                f"The unwanted factors line up with {name!r}, whose variance they raise {growth:.1f}-fold. "
-                "If many genes change and samples respond unequally, a factor is that response, and "
-                "adjusting for it removes the real effects. Compare with unwanted_factors = 0."
-            )
+def warn_if_absorbed(contrast: str, calls: int, unadjusted_calls: int) -> None:
+    """Factors that take away noise leave about as many calls, or more."""
+    if unadjusted_calls >= _NOTABLE_CALLS and calls < unadjusted_calls / 2:
+        warn(
+            f"The unwanted factors may have absorbed the effect: {contrast!r} has {calls:,} calls with them "
+            f"and {unadjusted_calls:,} without. If many genes change and samples respond unequally, factors "
+            "line up with the response, and the empirical null takes the rest for noise. Unless you suspect "
+            "a hidden batch that differs between the groups, use robust_glm or unwanted_factors = 0."
+        )
 
 
 def _factor_analysis(residuals: np.ndarray, number: int, floor: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,7 +27,9 @@ block = prior.blocks.argmax(axis=0)
 
 
 def joint() -> None:
-    effects = MixtureSameFamily(Categorical(prior.weights[block]), Normal(0, prior.scales[block]))
+    effects = MixtureSameFamily(
+        Categorical(prior.weights[block]), Normal(prior.centres.T, prior.scales[block])
+    )
     with numpyro.plate("gene", len(genes.counts)):
         dispersion = numpyro.sample(
             "dispersion", LogNormal(np.log(state.dispersion_median), state.dispersion_sd)

@@ -8,6 +8,8 @@ made anew. So an option that is new, or has a new default, is set to the value t
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 Record = dict[str, Any]
 Step = Callable[[Record], None]
 
@@ -29,7 +31,7 @@ def _threshold_de_with_two_step_prior(fit: Record) -> None:
 
 
 def _nb_glm_as_released(fit: Record) -> None:
-    """Its tests were moderated only with unwanted factors."""
+    """Its tests were moderated only with unwanted factors, and its prior on effects was centred on zero."""
     model = fit["model"]
     if model["name"] != "nb_glm":
         return
@@ -37,6 +39,9 @@ def _nb_glm_as_released(fit: Record) -> None:
         model["moderated"] = model["unwanted_factors"] > 0
         if fit.get("config"):
             fit["config"]["model"]["moderated"] = model["moderated"]
+    if prior := fit["state"]["effect_prior"]:
+        prior["centres"] = np.zeros((prior["scales"].shape[1], prior["blocks"].shape[1]))
+        prior["as_in_first_release"] = True
 
 
 _STEPS: dict[int, list[Step]] = {

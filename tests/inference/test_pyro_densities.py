@@ -41,9 +41,10 @@ def negative_binomial(log_mean, dispersion):
 def nb_glm(counts, log_size, weights, dispersion, design, dispersion_sd, effect_prior):
     dispersion = pyro.sample("dispersion", dist.LogNormal(tensor(dispersion).log(), tensor(dispersion_sd)))
     coef = pyro.sample("coef", dist.Normal(torch.zeros(design.shape[1]), 1).to_event(1).mask(False))
-    for term, (members, log_weights, scales) in enumerate(zip(*map(tensor, effect_prior), strict=True)):
+    *by_term, centres = map(tensor, effect_prior)
+    for term, (members, log_weights, scales) in enumerate(zip(*by_term, strict=True)):
         own = coef[members > 0]
-        normals = dist.Normal(torch.zeros(len(own)), scales[:, None]).to_event(1)
+        normals = dist.Normal(centres[:, members > 0], scales[:, None]).to_event(1)
         pyro.sample(
             f"term{term}", dist.MixtureSameFamily(dist.Categorical(logits=log_weights), normals), obs=own
         )

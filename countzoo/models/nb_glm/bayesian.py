@@ -1,12 +1,21 @@
 """A contrast's posterior summaries, from draws of the coefficients."""
 
 import numpy as np
+import pandas as pd
 
 from countzoo.engine.spill import by_pieces
 from countzoo.models.nb_glm.priors import EffectPrior
-from countzoo.numerics.mixtures import component_probabilities, fit_weights, normal_log_likelihoods
+from countzoo.numerics.mixtures import (
+    NULL_BIAS,
+    OFF_CENTRE,
+    component_probabilities,
+    fit_mixture,
+    normal_log_likelihoods,
+)
 from countzoo.protocol import Arrays
 from countzoo.results.table import sampled_effect
+
+_MOST_DOUBT = 1 / 3
 
 
 def posterior_summary(
@@ -20,13 +29,28 @@ def posterior_summary(
     # A factor can matter while two of its levels are alike. How often is learnt from the other genes.
     if len(contrast) < prior.blocks[touched].sum() or len(prior.blocks) - 1 in touched:
         scales = np.r_[0, np.geomspace(np.sqrt(np.median(covariance[:, 0, 0])), 2 * np.abs(mean).max(), 8)]
-        likelihoods = normal_log_likelihoods(mean, covariance, scales)
-        null += (1 - null) * component_probabilities(likelihoods, fit_weights(likelihoods, 1 - null))[:, 0]
+        mixture = fit_mixture(
+            mean, covariance, scales, 1 - null, 0 if prior.as_in_first_release else OFF_CENTRE
+        )
+        likelihoods = normal_log_likelihoods(mean, covariance, mixture.scales, mixture.centres)
+        null += (1 - null) * component_probabilities(likelihoods, mixture.weights)[:, 0]
 
     columns["prob_null"] = 1 - columns["prob_exceeds"] if margin else null
     if len(contrast) == 1:
         columns["lfsr"] = null + (1 - null) * columns.pop("wrong_sign")
     return columns
+
+
+def fdr_without_doubtful_calls(table: pd.DataFrame) -> pd.Series:
+    """A mean over a long list of sure calls has room for rows that are plainly unchanged.
+
+    So a row needs odds of two to one for its change and its sign, also if half the genes were unchanged
+    beforehand: its own counts must speak for it. Otherwise its `fdr` is no less than its chance to be wrong.
+    """
+    null = table["prob_null"]
+    prior_odds = (null.sum() + NULL_BIAS) / ((1 - null).sum() + 1)
+    doubt = np.fmax(table["lfsr"], null / (null + (1 - null) * min(prior_odds, 1)))
+    return table["fdr"].mask(doubt > _MOST_DOUBT, np.maximum(table["fdr"], doubt))
 
 
 def _summarise(

@@ -5,7 +5,7 @@
 The classical analysis fixes the dispersion and leaves `coef` free. The Bayesian one adds
 
     log dispersion ~ Normal(its trend, dispersion_sd)
-    the coefficients of each term ~ sum_k weight_k Normal(0, scale_k^2 I)
+    the coefficients of each term ~ sum_k weight_k Normal(centre_k, scale_k^2 I)
 """
 
 import jax
@@ -15,7 +15,7 @@ from numpyro.distributions import LogNormal, Normal
 
 from countzoo.models.rnaseq.glm import FREE_SCALE
 from countzoo.numerics.linalg import times
-from countzoo.numerics.mixtures import BlockScaleMixture
+from countzoo.numerics.mixtures import BlockMixture
 from countzoo.numerics.negative_binomial import NegativeBinomial
 
 
@@ -26,11 +26,11 @@ def gene(
     dispersion: jax.Array,
     design: jax.Array,
     dispersion_sd: jax.Array | None = None,
-    effect_prior: tuple[jax.Array, jax.Array, jax.Array] | None = None,
+    effect_prior: tuple[jax.Array, ...] | None = None,
 ) -> None:
     if dispersion_sd is not None:
         dispersion = numpyro.sample("dispersion", LogNormal(jnp.log(dispersion), dispersion_sd))
     free = Normal(0, FREE_SCALE).expand(design.shape[1:]).to_event(1)
-    coef = numpyro.sample("coef", free if effect_prior is None else BlockScaleMixture(*effect_prior))
+    coef = numpyro.sample("coef", free if effect_prior is None else BlockMixture(*effect_prior))
     with numpyro.plate("sample", len(counts)), numpyro.handlers.scale(scale=weights):
         numpyro.sample("counts", NegativeBinomial(log_size + times(design, coef), dispersion), obs=counts)

@@ -18,7 +18,7 @@ from countzoo.design.offsets import gene_offsets
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots, shuffles
-from countzoo.models.nb_glm.bayesian import posterior_summary
+from countzoo.models.nb_glm.bayesian import fdr_without_doubtful_calls, posterior_summary
 from countzoo.models.nb_glm.classical import classical_test
 from countzoo.models.nb_glm.declaration import gene
 from countzoo.models.nb_glm.influence import rests_on_few, warn_if_many_rest_on_few
@@ -112,7 +112,7 @@ class NBGLM(Options, Model[State]):
         shared: dict[str, object] = {"design": state.genes.design}
         start = {"coef": state.coef}
         if prior := state.effect_prior:
-            shared["effect_prior"] = prior.blocks, np.log(prior.weights), prior.scales
+            shared["effect_prior"] = prior.blocks, np.log(prior.weights), prior.scales, prior.centres
         if state.dispersion_median is not None:
             shared["dispersion_sd"] = np.float64(state.dispersion_sd)
             units["dispersion"], start["dispersion"] = state.dispersion_median, state.dispersions.shrunk
@@ -138,6 +138,8 @@ class NBGLM(Options, Model[State]):
             tables[name] = table = results_table(
                 state.features, state.tested, posterior, test(rows), contrast=name, descriptions=descriptions
             )
+            if state.effect_prior and not state.effect_prior.as_in_first_release:
+                table["fdr"] = fdr_without_doubtful_calls(table)
             called = is_called(table).to_numpy()
             among, marked = called[state.tested], np.zeros(len(table), bool)
             marked[called] = rests_on_few(genes.subset(among), dispersion[among], rows)
@@ -203,8 +205,13 @@ class NBGLM(Options, Model[State]):
             tables["weights"] = pd.DataFrame(genes.units()["weights"], features, samples, copy=True)
         if prior := state.effect_prior:
             terms = [term for term, columns in state.design.terms.items() if columns]
+            components = {
+                "log2_sd": prior.scales / LOG2,
+                "weight": prior.weights,
+                "log2_shift": prior.shifts / LOG2,
+            }
             tables["effect_prior"] = pd.DataFrame(
-                {"log2_sd": prior.scales[:-1].ravel() / LOG2, "weight": prior.weights[:-1].ravel()},
+                {name: values[:-1].ravel() for name, values in components.items()},
                 pd.Index(np.repeat(terms, prior.scales.shape[1]), name="term"),
             )
         return tables
@@ -219,13 +226,14 @@ class NBGLM(Options, Model[State]):
         else:
             dispersions = "Dispersions were shrunk towards a trend in abundance, using Cox-Reid likelihoods."
         if bayesian:
-            test = "Effects had a prior that mixes zero-centred normals, with weights fitted to all genes."
+            test = "Effects had a prior that mixes normals, fitted to all genes."
         elif self.min_fold_change > 1:
             test = "Contrasts were tested by the Wald form of the TREAT test."
         else:
             test = f"Contrasts were tested by {'Wald' if self.test == 'wald' else 'likelihood-ratio'} tests."
         moderated = self._moderates and not bayesian and math.isfinite(state.dispersions.prior_df)
         hidden = f"Hidden factors ({self.unwanted_factors}) were estimated from the counts and adjusted for."
+        doubtful = "A call also needed odds of two to one for its sign, at prior odds of at most one to one."
         sentences = [
             f"Each gene's counts followed a negative binomial GLM with the design {self.design}.",
             library_sentence(self.size_factors, self.min_total),
@@ -240,6 +248,7 @@ class NBGLM(Options, Model[State]):
             margin_sentence(self.min_fold_change),
             "The tests were referred to an empirical null." if self._widens else "",
             MEAN_NULL if bayesian else ADJUSTED_P,
+            doubtful if state.effect_prior and not state.effect_prior.as_in_first_release else "",
         ]
         return Methods(sentences, (CLC,))
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from countzoo.models.rnaseq.dispersion import Profile
 from countzoo.models.rnaseq.glm import GLMFit
-from countzoo.numerics.mixtures import component_probabilities, fit_weights, normal_log_likelihoods
+from countzoo.numerics.mixtures import OFF_CENTRE, component_probabilities, fit_mixture
 from countzoo.numerics.spline import spline_maximum, spline_values
 from countzoo.numerics.subsample import evenly_by_rank
 from countzoo.results.effects import squared_distance
@@ -19,11 +19,25 @@ _MOST_GENES = 2000
 
 @dataclass(frozen=True)
 class EffectPrior:
-    """A scale mixture for each term, and one wide block for the other columns. See `BlockScaleMixture`."""
+    """A mixture for each term, and one wide block for the other columns. See `BlockMixture`."""
 
     blocks: np.ndarray
     weights: np.ndarray
     scales: np.ndarray
+    centres: np.ndarray
+    as_in_first_release: bool = False
+    """Such a stored fit keeps its summaries: mixtures centred on zero, and `fdr` from `prob_null` alone."""
+
+    @property
+    def shifts(self) -> np.ndarray:
+        """Blocks x components: how far from zero each is centred."""
+        return np.sqrt(self.blocks @ self.centres.T**2)
+
+    @property
+    def typical_sizes(self) -> np.ndarray:
+        """The root mean square of each block's coefficients."""
+        squares = self.scales**2 + self.shifts**2 / self.blocks.sum(axis=1, keepdims=True)
+        return np.sqrt((self.weights * squares).sum(axis=1))
 
     def touched_by(self, contrast: np.ndarray) -> np.ndarray:
         return np.flatnonzero(self.blocks @ np.abs(contrast).sum(axis=0) > 1e-9 * np.abs(contrast).max())
@@ -32,8 +46,10 @@ class EffectPrior:
         """Given coefficients, the probability that all these blocks came from their narrowest components."""
         share = np.full(coef.shape[:-1], float(len(self.blocks) - 1 not in blocks))
         for block in blocks:
-            squares, size, scales = coef**2 @ self.blocks[block], self.blocks[block].sum(), self.scales[block]
-            log_densities = -squares[..., None] / (2 * scales**2) - size * np.log(scales)
+            members, scales = self.blocks[block], self.scales[block]
+            centres = self.centres * members
+            squares = (coef**2 @ members)[..., None] - 2 * coef @ centres.T + (centres**2).sum(axis=1)
+            log_densities = -squares / (2 * scales**2) - members.sum() * np.log(scales)
             share *= component_probabilities(log_densities, self.weights[block])[..., 0]
         return share
 
@@ -47,7 +63,8 @@ def fit_effect_prior(fit: GLMFit, terms: list[list[int]], *, empirical_null: boo
     """
     size = fit.coef.shape[1]
     covariance = fit.root @ fit.root.transpose(0, 2, 1)
-    blocks, weights, scales, inflations = [], [], [], [1.0]
+    blocks, mixtures, inflations = [], [], [1.0]
+    centres = np.zeros((_COMPONENTS + OFF_CENTRE, size))
     for columns in terms:
         estimates, covariances = fit.coef[:, columns], covariance[:, columns][:, :, columns]
         errors = np.sqrt(np.einsum("gii->g", covariances) / len(columns))
@@ -57,13 +74,13 @@ def fit_effect_prior(fit: GLMFit, terms: list[list[int]], *, empirical_null: boo
             narrowest += np.median(errors) * np.sqrt(inflations[-1] - 1)
         widest = max(np.linalg.norm(estimates, axis=1).max(initial=0, where=errors < 10), 4 * narrowest, 2)
         blocks.append(np.isin(np.arange(size), columns))
-        scales.append(np.geomspace(narrowest, widest, _COMPONENTS))
-        weights.append(fit_weights(normal_log_likelihoods(estimates, covariances, scales[-1])))
+        mixtures.append(fit_mixture(estimates, covariances, np.geomspace(narrowest, widest, _COMPONENTS)))
+        centres[:, columns] = mixtures[-1].centres
     warn_if_inflated(max(inflations))
     blocks.append(~np.any(blocks, axis=0) if blocks else np.ones(size, bool))
-    scales.append(np.full(_COMPONENTS, _UNSHRUNK_SCALE))
-    weights.append(np.full(_COMPONENTS, 1 / _COMPONENTS))
-    return EffectPrior(np.array(blocks, float), np.array(weights), np.array(scales))
+    weights = [*(each.weights for each in mixtures), np.full(len(centres), 1 / len(centres))]
+    scales = [*(each.scales for each in mixtures), np.full(len(centres), _UNSHRUNK_SCALE)]
+    return EffectPrior(np.array(blocks, float), np.array(weights), np.array(scales), centres)
 
 
 def fit_dispersion_prior(profile: Profile, trend: np.ndarray) -> tuple[np.ndarray, float]:

@@ -30,7 +30,7 @@ def resampled_coef(
     problem: Problem, draws: Arrays, likelihood: GLMFit, prior: EffectPrior, blocks: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Genes x 1 x draws x coefficients, with both modes of the given blocks weighed; and their ESS."""
-    typical = np.sqrt((prior.weights * prior.scales**2).sum(axis=1))
+    typical = prior.typical_sizes
     tested = np.isin(np.arange(len(typical)), blocks)
     prior_sds = np.array(
         [np.where(tested, sd, typical) @ prior.blocks for sd in (prior.scales[:, 0], 2 * typical)]

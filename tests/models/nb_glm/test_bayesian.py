@@ -1,11 +1,17 @@
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
 import countzoo as cz
+from benchmarks.error_rates import bulk_rounds
+from benchmarks.error_rates.scoring import score
+from benchmarks.error_rates.studies import bayesian_glm
 from countzoo.models import NBGLM
+from countzoo.models.nb_glm.bayesian import fdr_without_doubtful_calls
+from countzoo.results.error_rates import expected_false_share
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 GROUP = np.repeat(["a", "b"], 3)
@@ -35,7 +41,7 @@ def quadrature(state, row, margin):
     ]
     normal = np.linspace(-4.5, 4.5, 25)
     dispersion = state.dispersion_median[row] * np.exp(state.dispersion_sd * normal)
-    components = prior.weights[0] * stats.norm.pdf(effect, 0, prior.scales[0])
+    components = prior.weights[0] * stats.norm.pdf(effect, prior.centres[:, 1], prior.scales[0])
     log_density = (
         stats.norm.logpdf(level, 0, 20) + stats.norm.logpdf(normal) + np.log(components.sum(1, keepdims=True))
     )
@@ -119,6 +125,8 @@ def test_shrinkage_does_not_depend_on_the_reference_level(approximated, three_gr
     recoded = approximated.model.prepare(data, bayesian=True).effect_prior
     np.testing.assert_allclose(recoded.weights, approximated._data.state.effect_prior.weights, atol=1e-3)
     np.testing.assert_allclose(recoded.scales, approximated._data.state.effect_prior.scales, rtol=1e-3)
+    np.testing.assert_allclose(recoded.shifts, approximated._data.state.effect_prior.shifts, atol=1e-3)
+    assert recoded.shifts.any()
     shrunk = approximated.results(("group", "c", "b"))["log2_fc"][100:]
     raw = np.log2(data.X[6:].sum(axis=0) / data.X[3:6].sum(axis=0))[100:]
     assert shrunk.std() < raw.std() / 2
@@ -128,3 +136,43 @@ def test_the_dispersion_prior_is_recovered(three_groups):
     state = NBGLM(design="~ group", size_factors="size").prepare(three_groups, bayesian=True)
     assert np.median(state.dispersion_median) == pytest.approx(0.03, rel=0.1)
     assert state.dispersion_sd == pytest.approx(0.4, abs=0.1)
+
+
+@pytest.mark.parametrize("backend", ["svi", "nuts"])
+def test_spike_ins_are_not_called_when_all_other_genes_double(as_data, backend):
+    random, truth = np.random.default_rng(0), np.repeat([0.0, 1.0], [30, 270])
+    mean = np.exp(random.uniform(4, 7, (300, 1))) * 2 ** np.outer(truth, GROUP == "b")
+    data = as_data(random.poisson(mean * random.gamma(50, 0.02, mean.shape)), group=GROUP, size=np.ones(6))
+    fit = cz.fit(NBGLM(design="~ group", size_factors="size"), data, backend)
+    rows = fit.results()
+    called, scores = rows["fdr"] <= 0.05, score(rows, truth)
+    assert called[:30].sum() <= 3
+    assert rows["lfsr"][called].max() <= 1 / 3
+    assert scores["Power"] > 0.95
+    assert scores["Coverage of calls"] >= 0.9
+    likeliest = fit.estimates()["effect_prior"].nlargest(1, "weight").iloc[0]
+    assert likeliest["log2_shift"] == pytest.approx(1, abs=0.15)
+    for row in (0, 30):
+        exact = quadrature(fit._data.state, row, 1.5)
+        assert abs(rows["log2_fc"][row] - exact["log2_fc"]) < 0.25 * exact["se"]
+        assert rows["prob_null"][row] == pytest.approx(exact["null"], abs=0.05)
+
+
+def test_real_genes_that_stay_while_most_double_are_not_called(shared):
+    each = bayesian_glm.mostly_doubled(shared / "data", "yeast48", "test")
+    model = NBGLM(design="~ group", contrast=bulk_rounds.CONTRAST, size_factors="size")
+    scores = score(cz.fit(model, each.data, "svi").results(), each.truth)
+    assert scores["FDP"] <= 0.05
+    assert scores["Power"] > 0.7
+    assert scores["Coverage of calls"] >= 0.9
+
+
+def test_a_row_is_not_called_on_the_strength_of_the_others():
+    # After the sure rows: unchanged, without evidence of its own, of an uncertain sign, and not tested.
+    null = np.r_[np.zeros(300), 0.99, 0.03, 0.001, np.nan]
+    lfsr = np.r_[null[:-2], 0.45, np.nan]
+    table = pd.DataFrame({"prob_null": null, "lfsr": lfsr, "fdr": expected_false_share(null)})
+    assert table["fdr"].max() < 0.05
+    fdr = fdr_without_doubtful_calls(table)
+    assert list(fdr[299:] <= 0.3) == [True, False, False, False, False]
+    assert np.isnan(fdr.iloc[-1])

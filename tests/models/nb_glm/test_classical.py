@@ -20,7 +20,7 @@ def group_log_likelihood(counts, dispersion):
 
 
 def test_estimates_and_both_tests_have_their_closed_forms(fit, three_groups):
-    rows = fit.results()
+    rows = fit.results(moderated=False)
     a, b, c = np.split(three_groups.X, 3)
     dispersion = rows["dispersion"].to_numpy()
     variance = sum((1 / group.mean(axis=0) + dispersion) / 3 for group in (a, c))
@@ -34,10 +34,10 @@ def test_estimates_and_both_tests_have_their_closed_forms(fit, three_groups):
 
     np.testing.assert_allclose(rows["statistic"], ratio(a, c), atol=1e-5)
     np.testing.assert_allclose(rows["fdr"], stats.false_discovery_control(rows["p_value"]))
-    across = fit.results({"across": "group"})
+    across = fit.results({"across": "group"}, moderated=False)
     np.testing.assert_allclose(across["p_value"], stats.chi2.sf(ratio(a, b, c), 2), rtol=1e-4)
     wald = 2 * stats.norm.sf(np.abs(rows["log2_fc"] / rows["se"]))
-    np.testing.assert_allclose(fit.results(test="wald")["p_value"], wald, rtol=1e-8)
+    np.testing.assert_allclose(fit.results(test="wald", moderated=False)["p_value"], wald, rtol=1e-8)
 
 
 def test_null_p_values_are_uniform_and_effects_are_found(fit):
@@ -216,8 +216,10 @@ def test_moderated_tests_hold_their_level_with_few_samples(as_data):
     mean = np.exp(random.uniform(4, 8, (40_000, 1))) * np.ones(9)
     counts = random.poisson(mean * random.gamma(1 / dispersion, dispersion, mean.shape))
     fit = cz.fit(NBGLM(design="~ group", contrast=CONTRAST), as_data(counts, group=np.repeat(list("abc"), 3)))
-    rows = fit.results(moderated=True)
-    assert (rows["p_value"] < 0.001).mean() < 0.0015 < (fit.results()["p_value"] < 0.001).mean()
+    rows = fit.results()
+    assert (
+        (rows["p_value"] < 0.001).mean() < 0.0015 < (fit.results(moderated=False)["p_value"] < 0.001).mean()
+    )
     assert ((rows["lower"] < 0) & (rows["upper"] > 0)).mean() == pytest.approx(0.95, abs=0.01)
 
 

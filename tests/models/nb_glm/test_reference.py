@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import countzoo as cz
-from benchmarks.known_effects import mean_scores, stored_sets
+from benchmarks.error_rates.studies.glm_options import yeast_scores
 from countzoo.models.rnaseq.dispersion import AdjustedLikelihood
 from countzoo.models.rnaseq.glm import fit_glm
 from countzoo.results.error_rates import benjamini_hochberg
@@ -55,28 +55,35 @@ def test_exact_quantities_at_a_fixed_dispersion(case):
         )
 
 
-def test_default_calls_overlap(case):
+def test_unmoderated_calls_overlap(case):
     data, options, reference = case
-    ours = set(cz.fit(cz.models.NBGLM(**options), data).results().query("fdr <= 0.05")["feature"])
+    ours = set(
+        cz.fit(cz.models.NBGLM(**options, moderated=False), data).results().query("fdr <= 0.05")["feature"]
+    )
     theirs = set(reference.index[benjamini_hochberg(reference["p_value"].to_numpy()) <= 0.05])
     assert len(ours & theirs) / len(ours | theirs) >= 0.9
 
 
 def test_clean_sets(shared):
-    peers = pd.read_csv(shared / "reference/edger/yeast_thinned_scores.csv")
-    scores = mean_scores(list(stored_sets(shared, "clean")))
-    assert scores["ranked"] >= 0.575
-    assert scores["fdp"] <= peers.query("kind == 'clean' and method == 'edger_lrt'")["fdp"].mean()
+    peers = pd.read_csv(shared / "reference/edger/yeast_thinned_scores.csv").query("kind == 'clean'")
+    edger = peers.groupby("method")["fdp"].mean()
+    plain = yeast_scores(shared / "data", "clean", moderated=False)
+    assert plain["Ranked power"] >= 0.575
+    assert plain["FDP"] <= edger["edger_lrt"]
+    default = yeast_scores(shared / "data", "clean")
+    assert default["FDP"] <= edger["edger_ql"]
+    assert default["Warned"] == 0
 
 
 def test_sets_with_outliers(shared):
-    scores = mean_scores(list(stored_sets(shared, "outliers")), outliers="downweight")
-    assert scores["ranked"] >= 0.55
-    assert scores["rmse"] <= 0.24
+    scores = yeast_scores(shared / "data", "outliers", outliers="downweight", moderated=False)
+    assert scores["Ranked power"] >= 0.55
+    assert scores["RMSE"] <= 0.24
 
 
 @pytest.mark.slow
 def test_clean_sets_with_unwanted_factors(shared):
-    scores = mean_scores(list(stored_sets(shared, "clean")), unwanted_factors=2)
-    assert scores["ranked"] >= 0.64
-    assert scores["fdp"] <= 0.10
+    scores = yeast_scores(shared / "data", "clean", unwanted_factors=2)
+    assert scores["Ranked power"] >= 0.64
+    assert scores["FDP"] <= 0.10
+    assert scores["Warned"] == 0

@@ -10,6 +10,7 @@ from numpyro.infer.util import log_density
 from scipy import optimize, stats
 
 import countzoo as cz
+from benchmarks.error_rates import bulk_rounds
 from countzoo.models import NBGLM
 from countzoo.models.nb_glm.declaration import gene
 from countzoo.models.nb_glm.outliers import cooks_distances
@@ -135,6 +136,7 @@ def test_a_hidden_factor_is_recovered_with_its_part_along_the_design(as_data):
     assert abs(np.corrcoef(fit.estimates()["samples"]["unwanted_1"], hidden)[0, 1]) > 0.99
     called = fit.results()["fdr"] < 0.05
     assert called[:300].mean() > 0.95
+    assert not any("absorbed" in message for message in fit.warnings)
     assert called[300:].sum() / called.sum() < 0.1
     unadjusted = cz.fit(NBGLM(design="~ group"), data).results()
     assert unadjusted["log2_fc"][300:].std() > 2 * fit.results()["log2_fc"][300:].std()
@@ -157,8 +159,21 @@ def test_a_factor_that_is_the_response_itself_is_warned_of(as_data):
     response = (GROUP == "b") * random.normal(1, 0.3, 10)
     log_mean = random.uniform(4, 8, (2000, 1)) + np.outer(effect, response)
     data = as_data(draw_counts(random, np.exp(log_mean), np.full((2000, 1), 0.02)), group=GROUP)
-    with pytest.warns(cz.CountzooWarning, match="line up with"):
+    with pytest.warns(cz.CountzooWarning, match="may have absorbed"):
         cz.fit(NBGLM(design="~ group", unwanted_factors=1), data)
+
+
+@pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
+def test_factors_that_cost_most_of_the_power_on_real_counts_are_warned_of(shared):
+    warned = []
+    for seed in range(4):
+        each = bulk_rounds.split(shared / "data", "pickrell", 5, seed, changed=0.3, unequal=True)
+        fits = [cz.fit(NBGLM(design="~ group", unwanted_factors=number), each.data) for number in (0, 2)]
+        plain, adjusted = ((fit.results()["fdr"][each.truth != 0] <= 0.05).sum() for fit in fits)
+        if adjusted < plain / 3:
+            warned.append(any("absorbed" in message for message in fits[1].warnings))
+    assert warned
+    assert all(warned)
 
 
 @pytest.mark.parametrize("place", [0, 4])

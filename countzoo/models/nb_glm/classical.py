@@ -10,7 +10,7 @@ from countzoo.models.nb_glm.options import Options
 from countzoo.models.rnaseq.dispersion import Dispersions
 from countzoo.models.rnaseq.glm import Genes, GLMFit, fit_glm
 from countzoo.protocol import NOT_CONVERGED, OK, ZERO_GROUP, Arrays
-from countzoo.results.effects import chi_square_test, margin_test, wald_test
+from countzoo.results.effects import chi_square_test, margin_test, squared_distance, wald_test
 from countzoo.results.empirical_null import null_inflation
 
 # A finite estimate's sd is a few units at most; one held only by the wide prior has hundreds.
@@ -19,9 +19,17 @@ _VANISHED_MEAN = 1e-3
 
 
 def classical_test(
-    genes: Genes, dispersions: Dispersions, full: GLMFit, contrast: np.ndarray, options: Options
+    genes: Genes,
+    dispersions: Dispersions,
+    full: GLMFit,
+    contrast: np.ndarray,
+    options: Options,
+    inflation: float = 1.0,
 ) -> Arrays:
-    """Test `contrast @ coef = 0`, or that its size is at most `min_fold_change`."""
+    """Test `contrast @ coef = 0`, or that its size is at most `min_fold_change`.
+
+    `inflation` is a factor on the variances, unless the options ask for an empirical null to find it.
+    """
     coef, root, dispersion = full.coef, full.root, dispersions.shrunk
     reduced = _fit_without(contrast, genes, dispersion)
     ratio = np.maximum(reduced.deviance - full.deviance, 0)
@@ -32,7 +40,8 @@ def classical_test(
         coef[unbounded], root[unbounded] = finite.coef, finite.root
 
     df, scale = _moderation(genes, dispersions) if options._moderates else (np.inf, np.ones(len(coef)))
-    inflation = null_inflation(ratio, len(contrast)) if options._widens else 1.0
+    if options._widens:
+        inflation = null_inflation(ratio, len(contrast))
     scale *= inflation
     columns = wald_test(coef @ contrast.T, np.sqrt(scale)[:, None, None] * (contrast @ root), df)
     if len(contrast) == 1:
@@ -47,6 +56,11 @@ def classical_test(
         columns["inflation"] = np.full(len(coef), inflation)
     status = np.where(full.converged & reduced.converged, np.where(unbounded, ZERO_GROUP, OK), NOT_CONVERGED)
     return columns | {"status": status}
+
+
+def bulk_inflation(fit: GLMFit, contrast: np.ndarray) -> float:
+    """The factor by which most genes' Wald statistics are too large."""
+    return null_inflation(squared_distance(fit.coef @ contrast.T, contrast @ fit.root), len(contrast))
 
 
 def with_half_a_read(genes: Genes) -> Genes:

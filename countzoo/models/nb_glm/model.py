@@ -19,14 +19,14 @@ from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots, shuffles
 from countzoo.models.nb_glm.bayesian import fdr_without_doubtful_calls, posterior_summary
-from countzoo.models.nb_glm.classical import classical_test
+from countzoo.models.nb_glm.classical import bulk_inflation, classical_test
 from countzoo.models.nb_glm.declaration import gene
 from countzoo.models.nb_glm.influence import rests_on_few, warn_if_many_rest_on_few
 from countzoo.models.nb_glm.options import Options
 from countzoo.models.nb_glm.priors import EffectPrior, fit_dispersion_prior, fit_effect_prior
 from countzoo.models.nb_glm.resampling import LEAST_ESS, resampled_coef
 from countzoo.models.nb_glm.simulate import simulate
-from countzoo.models.nb_glm.unwanted import unwanted_factors, warn_if_absorbed
+from countzoo.models.nb_glm.unwanted import NOTABLE_CALLS, unwanted_factors, warn_if_absorbed
 from countzoo.models.rnaseq.dispersion import (
     Dispersions,
     Profile,
@@ -146,8 +146,9 @@ class NBGLM(Options, Model[State]):
             table["rests_on_few"] = marked
             warn_if_many_rest_on_few(table, name)
         if self.unwanted_factors:
-            for name, unadjusted in self._unadjusted_calls(state).items():
-                warn_if_absorbed(name, is_called(tables[name]).sum(), unadjusted)
+            self._compare_with_unadjusted(
+                state, {name: is_called(each).sum() for name, each in tables.items()}
+            )
         results = pd.concat(tables.values(), ignore_index=True)
         if "inflation" in results:
             warn_if_inflated(results["inflation"].max())
@@ -276,18 +277,19 @@ class NBGLM(Options, Model[State]):
         checks = {"resampling_ess": ess, "status": np.where(ess < LEAST_ESS, NOT_CONVERGED, OK)}
         return posterior_summary(draws, prior, contrast, margin=margin) | checks
 
-    def _unadjusted_calls(self, state: State) -> dict[str, int]:
-        """How many calls each contrast's classical test makes without the unwanted factors."""
-        plain, genes = (
-            self.model_copy(update={"unwanted_factors": 0}),
-            replace(state.genes, design=state.design.matrix),
-        )
+    def _compare_with_unadjusted(self, state: State, calls: dict[str, int]) -> None:
+        """Warn if the classical test without the unwanted factors makes far more calls."""
+        options = self.model_copy(update={"unwanted_factors": 0})
+        genes = replace(state.genes, design=state.design.matrix)
         dispersions, fit, _ = self._dispersions(genes, state.design, state.abundance, self._given_prior_df)
-        p_values = {
-            name: classical_test(genes, dispersions, fit, rows, plain)["p_value"]
-            for name, rows in self._contrasts(state.design, 0).items()
-        }
-        return {name: (benjamini_hochberg(each) <= FDR_LEVEL).sum() for name, each in p_values.items()}
+        adjusted = fit_glm(state.genes, state.dispersions.shrunk, state.coef)
+        for name, padded in self._contrasts(state.design, self.unwanted_factors).items():
+            rows = padded[:, : -self.unwanted_factors]
+            # Factors that calm the bulk of the genes and leave an effect standing have removed false calls.
+            calmed = bulk_inflation(fit, rows) / bulk_inflation(adjusted, padded)
+            discount = max(calmed, 1) if calls[name] >= NOTABLE_CALLS else 1
+            p_values = classical_test(genes, dispersions, fit, rows, options, discount)["p_value"]
+            warn_if_absorbed(name, calls[name], (benjamini_hochberg(p_values) <= FDR_LEVEL).sum())
 
     def _unwanted_names(self) -> list[str]:
         return [f"unwanted_{number + 1}" for number in range(self.unwanted_factors)]

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from countzoo.models.nb_glm.classical import bulk_inflation
 from countzoo.models.rnaseq.dispersion import Profile
 from countzoo.models.rnaseq.glm import GLMFit
 from countzoo.numerics.mixtures import OFF_CENTRE, component_probabilities, fit_mixture
 from countzoo.numerics.spline import spline_maximum, spline_values
 from countzoo.numerics.subsample import evenly_by_rank
-from countzoo.results.effects import squared_distance
-from countzoo.results.empirical_null import null_inflation, warn_if_inflated
+from countzoo.results.empirical_null import warn_if_inflated
 
 _COMPONENTS = 8
 _UNSHRUNK_SCALE = 20.0
@@ -70,7 +70,7 @@ def fit_effect_prior(fit: GLMFit, terms: list[list[int]], *, empirical_null: boo
         errors = np.sqrt(np.einsum("gii->g", covariances) / len(columns))
         narrowest = np.quantile(errors, 0.1) / 2
         if empirical_null:
-            inflations.append(null_inflation(squared_distance(estimates, fit.root[:, columns]), len(columns)))
+            inflations.append(bulk_inflation(fit, np.eye(size)[columns]))
             narrowest += np.median(errors) * np.sqrt(inflations[-1] - 1)
         widest = max(np.linalg.norm(estimates, axis=1).max(initial=0, where=errors < 10), 4 * narrowest, 2)
         blocks.append(np.isin(np.arange(size), columns))

@@ -13,7 +13,7 @@ from countzoo.models.rnaseq.glm import Genes
 
 _LEAST_MEAN_COUNT = 5
 _BISQUARE = 4.685
-_NOTABLE_CALLS = 20
+NOTABLE_CALLS = 20
 
 
 def unwanted_factors(genes: Genes, number: int) -> np.ndarray:
@@ -47,12 +47,12 @@ def unwanted_factors(genes: Genes, number: int) -> np.ndarray:
 
 def warn_if_absorbed(contrast: str, calls: int, unadjusted_calls: int) -> None:
     """Factors that take away noise leave about as many calls, or more."""
-    if unadjusted_calls >= _NOTABLE_CALLS and calls < unadjusted_calls / 2:
+    if unadjusted_calls >= NOTABLE_CALLS and calls < unadjusted_calls / 2:
         warn(
             f"The unwanted factors may have absorbed the effect: {contrast!r} has {calls:,} calls with them "
-            f"and {unadjusted_calls:,} without. If many genes change and samples respond unequally, factors "
-            "line up with the response, and the empirical null takes the rest for noise. Unless you suspect "
-            "a hidden batch that differs between the groups, use robust_glm or unwanted_factors = 0."
+            f"and at least {unadjusted_calls:,} without. If many genes change and samples respond unequally, "
+            "factors line up with the response, and the empirical null takes the rest for noise. Unless you "
+            "suspect a hidden batch that differs between the groups, use robust_glm or unwanted_factors = 0."
         )
 
 

@@ -280,8 +280,8 @@ class NBGLM(Options, Model[State]):
     def _compare_with_unadjusted(self, state: State, calls: dict[str, int]) -> None:
         """Warn if the classical test without the unwanted factors makes far more calls."""
         options = self.model_copy(update={"unwanted_factors": 0})
-        genes = replace(state.genes, design=state.design.matrix)
-        dispersions, fit, _ = self._dispersions(genes, state.design, state.abundance, self._given_prior_df)
+        plain = replace(state.genes, weights=np.ones(len(state.samples)), design=state.design.matrix)
+        genes, dispersions, fit, _ = options._shared_stages(plain, state.design, state.abundance)
         adjusted = fit_glm(state.genes, state.dispersions.shrunk, state.coef)
         for name, padded in self._contrasts(state.design, self.unwanted_factors).items():
             rows = padded[:, : -self.unwanted_factors]

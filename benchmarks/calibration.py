@@ -20,7 +20,7 @@ def main() -> None:
 
     simulation = NBGLM.simulate(0)
     candidates = {
-        "nb": NBGLM(**simulation.options),
+        "nb": NBGLM(**simulation.options, moderated=False),
         "near_poisson": NBGLM(**simulation.options, dispersion=0.001),
     }
     print("Simulated from nb_glm", cz.calibrate(candidates, simulation.data), sep="\n", flush=True)
@@ -28,8 +28,8 @@ def main() -> None:
     pasilla = cz.read(folder / "pasilla/counts.tsv", samples=folder / "pasilla/samples.csv")
     contrast = ("condition", "treated", "untreated")
     candidates = {
-        "with_type": NBGLM(design="~ type + condition", contrast=contrast),
-        "without_type": NBGLM(design="~ condition", contrast=contrast),
+        "with_type": NBGLM(design="~ type + condition", contrast=contrast, moderated=False),
+        "without_type": NBGLM(design="~ condition", contrast=contrast, moderated=False),
     }
     print("\nPasilla", cz.calibrate(candidates, pasilla), sep="\n", flush=True)
 
@@ -37,7 +37,7 @@ def main() -> None:
     yeast = yeast[(yeast.obs["genotype"] == "WT") & (yeast.obs["flagged"].astype(str) == "False")][:12].copy()
     yeast.obs["group"], contrast = np.tile(["a", "b"], 6), ("group", "b", "a")
     glms = {
-        "nb": NBGLM(design="~ group", contrast=contrast),
+        "nb": NBGLM(design="~ group", contrast=contrast, moderated=False),
         "unwanted_2": NBGLM(design="~ group", contrast=contrast, unwanted_factors=2),
     }
     print("\nTwelve wild-type yeast cultures", cz.calibrate(glms, yeast), sep="\n", flush=True)

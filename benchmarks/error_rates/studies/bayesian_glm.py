@@ -11,8 +11,8 @@ from benchmarks.error_rates import bulk_rounds
 from benchmarks.error_rates.bulk_rounds import Round
 from benchmarks.error_rates.scoring import means, score
 
-ROUNDS = 4
-GENES = 2000
+ROUNDS = 3
+GENES = 1500
 SHIFTS = {
     "90% doubled": ({1: 0.9}, "size"),
     "70% doubled": ({1: 0.7}, "size"),

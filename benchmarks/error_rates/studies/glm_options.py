@@ -11,7 +11,7 @@ from benchmarks.error_rates.bulk_rounds import Round
 from benchmarks.error_rates.scoring import means, score
 from countzoo.results.overview import is_called
 
-ROUNDS = 10
+ROUNDS = 6
 OPTIONS = [
     ("clean", "Default", {}),
     ("clean", "`prior_df = 20`", {"prior_df": 20}),

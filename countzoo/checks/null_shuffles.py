@@ -13,7 +13,7 @@ from scipy.special import pdtr, stdtrit
 from countzoo.checks.calibration.shuffles import Units
 from countzoo.design.design import Design
 from countzoo.errors import CountzooWarning, InputError
-from countzoo.protocol import Refitting
+from countzoo.protocol import Arrays, Refitting
 from countzoo.results.fit_data import FitData
 from countzoo.results.overview import has_values
 
@@ -46,7 +46,7 @@ class NullShuffles:
 def check_shuffles(fit: FitData) -> NullShuffles:
     if not has_values(fit.results, "p_value"):
         return _unchecked("this fit has no p-values")
-    if not (refitting := fit.model.refitting(fit.state)):
+    if not (refitting := fit.model.refitting(fit.state, fit.backend)):
         return _unchecked(f"the model {fit.model.name} has no test that can be repeated with them")
     return check_refitting(refitting, np.random.default_rng(fit.backend.seed))
 
@@ -55,8 +55,8 @@ def check_refitting(refitting: Refitting, random: np.random.Generator) -> NullSh
     seconds = _ROUNDS * refitting.seconds
     size = min(int(np.clip(_USUAL_SECONDS / seconds, _FEWEST_FEATURES, _MOST_FEATURES)), refitting.features)
     if size * seconds > _MOST_SECONDS:
-        return _unchecked("refitting so many samples would take too long")
-    if len(columns := shuffled_columns(refitting.design, refitting.contrasts, random)) < 2:
+        return _unchecked("the refits would take too long")
+    if len(columns := shuffled_columns(refitting.design, refitting.contrasts, refitting.groups, random)) < 2:
         return _unchecked("this design allows no shuffle, as it has too few replicates")
     try:
         # The fit itself has given the warnings that concern the user.
@@ -71,18 +71,22 @@ def check_refitting(refitting: Refitting, random: np.random.Generator) -> NullSh
 
 
 def shuffled_columns(
-    design: Design, contrasts: list[np.ndarray], random: np.random.Generator
+    design: Design, contrasts: list[np.ndarray], groups: Arrays, random: np.random.Generator
 ) -> list[np.ndarray]:
     """For each round, what a contrast compares, with its samples shuffled. Contrasts take turns."""
     samples, size = design.matrix.shape
     chosen = [contrasts[number] for number in random.permutation(len(contrasts))[:_ROUNDS]]
     shuffles = [
-        _shuffles(design, rows, random) for rows in chosen if samples - size - len(rows) >= _LEAST_RESIDUAL_DF
+        _shuffles(design, rows, groups, random)
+        for rows in chosen
+        if samples - size - len(rows) >= _LEAST_RESIDUAL_DF
     ]
     return [each[turn] for turn in range(_ROUNDS) for each in shuffles if turn < len(each)][:_ROUNDS]
 
 
-def _shuffles(design: Design, contrast: np.ndarray, random: np.random.Generator) -> list[np.ndarray]:
+def _shuffles(
+    design: Design, contrast: np.ndarray, groups: Arrays, random: np.random.Generator
+) -> list[np.ndarray]:
     tested = design.matrix @ contrast.T
     values, side = _distinct_rows(tested / np.abs(tested).max())
     touched = np.abs(contrast).max(axis=0) > 1e-9 * np.abs(contrast).max()
@@ -98,9 +102,9 @@ def _shuffles(design: Design, contrast: np.ndarray, random: np.random.Generator)
         own = np.linalg.qr(columns)[0]
         return bool(np.linalg.norm(axes.T @ own, 2) < 0.99)
 
-    # Blocks only make a shuffle resemble the real labels. If they leave none, the coarsest ones give way.
+    # Fixed factors only make a shuffle resemble the real labels. If they leave none, the coarsest give way.
     for count in range(len(factors), -1, -1):
-        units = Units(side, {"": values[side].any(axis=1), **dict(factors[:count])})
+        units = Units(side, {"": values[side].any(axis=1), **dict(factors[:count]), **groups})
         found = units.across(random, _TRIES)[: 3 * _ROUNDS, units.of_sample]
         if columns := list(filter(is_new, values[found])):
             return columns

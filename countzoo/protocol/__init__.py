@@ -152,12 +152,14 @@ class Refitting:
     features: int
     """How many were tested."""
     p_values: Callable[[np.ndarray, np.ndarray], np.ndarray]
-    """Given new columns for the design and some features' rows: fit those features anew, with all that they
-    share but their size factors, and test that the new columns have no effect. NaN where that fails."""
+    """Given new columns for the design and some features' rows: fit those features anew, with whatever
+    shared stage the columns affect, and test that the columns have no effect. NaN where that fails."""
     seconds: float
     """The processor time that this takes for one feature, roughly. It decides how many are refitted."""
     advice: str
     """What to do if too many of those p-values are small."""
+    groups: Arrays = field(default_factory=dict)
+    """Each sample's level, by number, in each grouping that has random effects."""
 
 
 @dataclass(frozen=True)
@@ -248,7 +250,7 @@ class Model(Settings, Generic[State]):
         """For a model whose units are not features, or whose declaration has no term for each count."""
         return units
 
-    def refitting(self, state: State) -> Refitting | None:
+    def refitting(self, state: State, backend: Backend) -> Refitting | None:
         """For the check of its p-values against shuffled labels, if it can be checked so."""
         return None
 

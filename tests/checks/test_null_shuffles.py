@@ -15,6 +15,7 @@ from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.formula import build_design
 from countzoo.protocol import Refitting
 from tests.helpers import altered
+from tests.models.mixed import studies
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
 
@@ -25,9 +26,9 @@ def designed(formula, contrast=None, **columns):
     return design, [each.weights for each in resolve_contrasts(contrast, design)]
 
 
-def shuffled(*given, **columns):
+def shuffled(*given, groups=None, **columns):
     """Rounds x samples x columns."""
-    return np.array(shuffled_columns(*designed(*given, **columns), np.random.default_rng(0)))
+    return np.array(shuffled_columns(*designed(*given, **columns), groups or {}, np.random.default_rng(0)))
 
 
 def row(diagnosis):
@@ -47,6 +48,22 @@ def test_labels_stay_within_their_batches_and_are_balanced_on_the_real_ones():
 def test_a_pair_keeps_one_sample_of_each_label():
     labels = shuffled("~ donor + g", g="ab" * 6, donor=np.repeat(list("uvwxyz"), 2))
     assert len(labels) == 10 and not labels.reshape(10, 6, 2).sum(axis=2).any()
+
+
+def test_labels_move_as_the_real_ones_do_between_or_within_random_groups():
+    sheet, donors = {"g": "a" * 12 + "b" * 12, "t": "xyz" * 8}, {"donor": np.repeat(range(8), 3)}
+    between = shuffled("~ t + g", groups=donors, **sheet).reshape(10, 8, 3)
+    within = shuffled("~ g + t", ["t", "y", "x"], groups=donors, **sheet).reshape(10, 8, 3)
+    assert not np.ptp(between, axis=2).any()
+    assert not within.sum(axis=2).any() and not within[..., 2].any()
+
+
+@pytest.mark.slow
+def test_a_mixed_model_passes_and_fails_if_it_takes_donors_variances_for_known():
+    data = studies.study(400, samples=studies.sheet(8, 4))
+    sound = cz.fit(studies.model(), data)
+    assert list(row(sound.diagnose(shuffles=True))[["failing", "of"]]) == [0, 1]
+    assert row(cz.fit(studies.model(reml=False, test="wald"), data).diagnose(shuffles=True))["failing"]
 
 
 def test_contrasts_take_turns_and_leave_other_levels_out():

@@ -8,16 +8,18 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.data.counts import dense_counts
+from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.offsets import gene_offsets
 from countzoo.models.methods import GEODIFF, library_sentence
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.options import NBOptions
+from countzoo.models.mixed.shuffles import with_labels
 from countzoo.models.mixed.simulate import simulate
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
 from countzoo.models.rnaseq.dispersion import average_log_cpm
 from countzoo.models.rnaseq.options import enough_reads
-from countzoo.protocol import Methods, Posterior, Simulation
+from countzoo.protocol import Backend, Methods, Posterior, Refitting, Simulation
 
 
 class NBMixed(NBOptions, MixedModel[State]):
@@ -50,6 +52,25 @@ class NBMixed(NBOptions, MixedModel[State]):
         )
         study = replace(study, variance_prior=self._variance_prior(study, bayesian=bayesian))
         return self._piloted(study, bayesian=bayesian)
+
+    def refitting(self, state: State, backend: Backend) -> Refitting:
+        study = state.study
+
+        def p_values(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
+            some = self._piloted(with_labels(study, columns, rows), bayesian=False)
+            posterior, size = backend.fit(self.problem(some)), study.design.matrix.shape[1]
+            (test,) = self._tests(some, posterior, [np.eye(size + columns.shape[1])[size:]])
+            return np.where(posterior.converged, test["p_value"], np.nan)
+
+        contrasts = [each.weights for each in resolve_contrasts(self.contrast, study.design)]
+        seconds = 4e-5 * len(study.samples) * len(study.random.terms) ** 2
+        seconds *= 1 if backend.name == "laplace" else 100  # Monte Carlo EM.
+        advice = (
+            'Try the model "robust_glm", with pairs as a fixed factor or with each donor\'s samples summed.'
+        )
+        return Refitting(
+            study.design, contrasts, len(study.empty), p_values, seconds, advice, study.random.codes
+        )
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         data = state.study.data

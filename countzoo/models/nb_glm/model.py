@@ -40,6 +40,7 @@ from countzoo.protocol import (
     NOT_CONVERGED,
     OK,
     Arrays,
+    Backend,
     Features,
     Labelled,
     Methods,
@@ -181,7 +182,7 @@ class NBGLM(Options, Model[State]):
             },
         )
 
-    def refitting(self, state: State) -> Refitting:
+    def refitting(self, state: State, backend: Backend) -> Refitting:
         return shuffles.refitting(self, self._shared_stages, state.genes, state.design, state.abundance)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:

@@ -35,6 +35,7 @@ from countzoo.protocol import (
     STATUSES,
     ZERO_GROUP,
     Arrays,
+    Backend,
     Features,
     Labelled,
     Methods,
@@ -132,7 +133,7 @@ class RobustGLM(Options, Model[State]):
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         return replace(units, unrankable="it models the logarithms of the counts, for all samples together")
 
-    def refitting(self, state: State) -> Refitting:
+    def refitting(self, state: State, backend: Backend) -> Refitting:
         size = state.design.matrix.shape[1]
 
         def p_values(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

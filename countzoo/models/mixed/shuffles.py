@@ -1,0 +1,25 @@
+"""Some genes of a study, with shuffled labels added to its fixed effects."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from countzoo.models.mixed.state import Study
+from countzoo.models.mixed.zero_groups import empty_samples
+from countzoo.models.rnaseq.glm import FREE_SCALE
+
+
+def with_labels(study: Study, columns: np.ndarray, rows: np.ndarray) -> Study:
+    """Labels without an effect leave the variances as they were, so their prior need not be learnt again."""
+    matrix, prior = np.hstack([study.design.matrix, columns]), study.variance_prior
+    data = {name: values[rows] if values.ndim > 1 else values for name, values in study.data.items()}
+    return replace(
+        study,
+        features=study.features[study.tested][rows],
+        tested=np.ones(len(rows), bool),
+        design=replace(study.design, matrix=matrix, basis=np.eye(matrix.shape[1])),
+        precision=np.eye(matrix.shape[1]) / FREE_SCALE**2,
+        data=data,
+        empty=empty_samples(data["counts"], matrix),
+        variance_prior=prior and replace(prior, centre=prior.centre[rows]),
+    )

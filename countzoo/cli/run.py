@@ -30,22 +30,16 @@ def run_config(
     timings: dict[str, float] = {}
     with recorded_warnings():
         config = read_config(path, backend, overrides)
-        folder = RunFolder(
-            out,
-            begin_record(path, config),
-            report=report,
-            shuffles=shuffles,
-            overwrite=overwrite,
-            resume=resume,
-        )
-        if fit := folder.finished_fit(config.pipes()):
+        folder = RunFolder(out, report=report, shuffles=shuffles, overwrite=overwrite, resume=resume)
+        record = begin_record(path, config)
+        if fit := folder.finished_fit(record, config.pipes()):
             return fit
-        with folder.in_progress():
+        with folder.in_progress(record):
             with timed(timings, "read"):
                 data = config.data.load(needs_counts=config.model.needs_counts)
             fitted = fit_model(config.model, data, config.backend, progress=True)
             fit = Fit(replace(fitted, config=config.resolved()))
-            failure = folder.write(fit, timings | fit.timings)
+            failure = folder.write(fit, record, timings | fit.timings)
     if failure:
         failure.add_note(f"Only the report failed: the results and the fit are in {out}.")
         raise failure

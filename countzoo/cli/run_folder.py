@@ -19,33 +19,30 @@ RESULTS, REPORT, _RECORD, _ESTIMATES = "results.csv", "report.html", "run.json",
 
 
 class RunFolder:
-    def __init__(
-        self,
-        path: Path,
-        record: dict[str, Any],
-        *,
-        report: bool,
-        shuffles: bool,
-        overwrite: bool,
-        resume: bool,
-    ) -> None:
-        self._path, self._record = path, record
+    def __init__(self, path: Path, *, report: bool, shuffles: bool, overwrite: bool, resume: bool) -> None:
+        """Refuses at once what could not be written."""
+        self._path = path
         self._report, self._shuffles = report, shuffles
         self._overwrite, self._resume = overwrite, resume
         self._unfinished = resume and resumption.is_started(path)
         self._earlier = _earlier_record(path)
+        self._finished = bool(resume and self._earlier and not self._unfinished)
+        if not self._finished:
+            # The names of the estimates are known only after the fit, so any table there might be hit.
+            names = [RESULTS, _RECORD, FIT_FILE, *_tables_in(self._path), *[REPORT] * self._report]
+            self._output = OutputFolder(self._path, names, overwrite=self._overwrite or self._unfinished)
 
-    def finished_fit(self, pipes: list[str]) -> Fit | None:
+    def finished_fit(self, record: dict[str, Any], pipes: list[str]) -> Fit | None:
         """Under --resume, that of the same run if it ended well. All that may be left to do is its report."""
-        if pipes and (self._unfinished or (self._resume and self._earlier)):
+        if pipes and (self._unfinished or self._finished):
             raise InputError(
                 f"Cannot resume the run in {self._path}: {listed(pipes)} comes through a pipe, so nothing "
                 "shows that it is unchanged. Start again with --overwrite in place of --resume; only files "
                 "allow resuming."
             )
-        if self._unfinished or not (self._resume and self._earlier):
+        if not (self._finished and self._earlier):
             return None
-        identity = self._record["identity"]
+        identity = record["identity"]
         # Release 0.1 recorded none.
         before = self._earlier.get("identity", identity | {"the version of countzoo": "0.1.0"})
         resumption.require_same(before, identity, self._path)
@@ -59,16 +56,13 @@ class RunFolder:
             fit.report(self._path / REPORT, shuffles=self._shuffles)
         return fit
 
-    def in_progress(self) -> AbstractContextManager[None]:
-        """Refuses at once what could not be written. Within it, progress is saved for --resume."""
-        # The names of the estimates are known only after the fit, so any table there might be hit.
-        names = [RESULTS, _RECORD, FIT_FILE, *_tables_in(self._path), *[REPORT] * self._report]
-        self._output = OutputFolder(self._path, names, overwrite=self._overwrite or self._unfinished)
+    def in_progress(self, record: dict[str, Any]) -> AbstractContextManager[None]:
+        """Within it, progress is saved for --resume."""
         return resumption.resumable(
-            self._path, self._record["identity"], resume=self._resume, overwrite=self._overwrite
+            self._path, record["identity"], resume=self._resume, overwrite=self._overwrite
         )
 
-    def write(self, fit: Fit, timings: dict[str, float]) -> Exception | None:
+    def write(self, fit: Fit, record: dict[str, Any], timings: dict[str, float]) -> Exception | None:
         """Returns why the report could not be made, if it could not."""
         failure, warnings = None, list(fit.warnings)
         with self._output.staging(self._stale(), locked=True) as stage:
@@ -83,7 +77,7 @@ class RunFolder:
                     warnings.append(f"The report could not be made: {error!r}")
             outputs = [name for name in (RESULTS, REPORT, FIT_FILE) if (stage / name).exists()]
             ending = {"outputs": outputs + _tables_in(stage), "timings": timings, "warnings": warnings}
-            write_record(self._record | ending, stage / _RECORD)
+            write_record(record | ending, stage / _RECORD)
         return failure
 
     def _stale(self) -> list[str]:

@@ -30,17 +30,17 @@ def gene(
     log_counts: Array,
     trend: Array,
     widening: Array,
+    shift: Array,
     design: Array,
-    offset: Array,
     mixing: Array,
     unmixing: Array,
-    tested: Array,
     prior: tuple[Array, Array],
 ) -> None:
-    """`tested` marks those columns of `mixing`, and `prior` is the mixture's log weights and scales."""
+    """`shift` is the offset along each tested direction, and `prior` the mixture's log weights and scales."""
+    tested, offset = jnp.arange(len(mixing)) < len(shift), -times(mixing[:, : len(shift)], shift)
     coef = numpyro.sample("coef", Normal(0, FREE_SCALE).expand(design.shape[1:]).to_event(1))
     variance = numpyro.sample("variance", VarianceMixture(prior[0], trend * prior[1]))
-    shape = STRETCH_DF / 2 * tested.sum()
+    shape = STRETCH_DF / 2 * len(shift)
     stretch = numpyro.sample("stretch", InverseGamma(shape, shape))
     sds = jnp.sqrt(variance * jnp.where(tested, widening * stretch, 1))
     noisy = MixedNormals(times(design, coef) + offset, sds, mixing, unmixing)

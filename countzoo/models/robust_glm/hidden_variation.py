@@ -16,7 +16,7 @@ from scipy.special import fdtri
 from countzoo.models.robust_glm.sample_noise import GENES_PER_FACTOR, SampleNoise
 from countzoo.numerics.mixtures import component_probabilities
 
-STRETCH_DF = 60.0
+STRETCH_DF = 100.0
 """Genes differ in how much of that scatter they carry. With this, real null data have the right tails."""
 _BROAD, _SHARP = 1.0, 6.0
 """Values of the focus: a gene at t standard errors from the fit has the weight exp(-focus t^2 / 2) in it."""

@@ -17,15 +17,16 @@ _SUMMED = 3
 _NEGLIGIBLE_EXPONENT = 14.0
 
 
-def depth_shares(log_size: np.ndarray) -> np.ndarray:
-    """The common depth over each sample's. It is the least, unless a few samples are far below the rest."""
-    least, quartile = np.quantile(log_size, [0, 0.25], axis=-1, keepdims=True, method="lower")
-    return np.exp(np.maximum(least, quartile - np.log(3)) - log_size)
+def depth_shares(log_size: np.ndarray, design: np.ndarray) -> np.ndarray:
+    """The common depth over each sample's. It is the least, unless a sample is far below its replicates."""
+    alike = (design @ np.linalg.pinv(design)) ** 2
+    of_groups = np.log(np.exp(log_size) @ (alike / alike.sum(axis=0))).min(axis=-1, keepdims=True)
+    return np.exp(np.maximum(log_size.min(axis=-1, keepdims=True), of_groups - np.log(3)) - log_size)
 
 
-def log_counts(counts: np.ndarray, log_size: np.ndarray) -> np.ndarray:
+def log_counts(counts: np.ndarray, shares: np.ndarray) -> np.ndarray:
     """Of genes x samples, in natural logs. Every gene must have a read."""
-    shares = np.broadcast_to(depth_shares(log_size), counts.shape)
+    shares = np.broadcast_to(shares, counts.shape)
     logs = _expected_harmonic(counts, np.minimum(shares, 1))
     if (shallow := shares > 1).any():
         # These cannot be thinned to the common depth. They get the difference at the gene's own level.
@@ -41,10 +42,19 @@ def ein(mean: np.ndarray) -> np.ndarray:
 
 def attenuation(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The difference between two positive levels of the scale, over the log ratio of their means."""
-    first_excess, second_excess = (np.interp(level, _LEVELS, _EXCESS) for level in (first, second))
     apart = np.abs(first - second) > 0.02 * np.minimum(first, 1)
-    difference = np.where(apart, first - second, 1)
-    return np.where(apart, difference / (difference - first_excess + second_excess), slope(first))
+    log_ratio = np.where(apart, log_mean(first) - log_mean(second), 1)
+    return np.where(apart, (first - second) / log_ratio, slope(first))
+
+
+def level_of(log_mean: np.ndarray) -> np.ndarray:
+    """`ein` of the mean, from a table."""
+    return np.interp(log_mean, _LOG_MEANS, _LEVELS) + np.maximum(log_mean - _LOG_MEANS[-1], 0)
+
+
+def log_mean(level: np.ndarray) -> np.ndarray:
+    """The inverse of `level_of`."""
+    return np.interp(level, _LEVELS, _LOG_MEANS) + np.maximum(level - _LEVELS[-1], 0)
 
 
 def slope(level: np.ndarray) -> np.ndarray:
@@ -53,7 +63,7 @@ def slope(level: np.ndarray) -> np.ndarray:
 
 
 def poisson_variance(level: np.ndarray) -> np.ndarray:
-    """On this scale, at the common depth."""
+    """On this scale, at the common depth. At another, it is about this times the depth's share."""
     return np.interp(level, _LEVELS, _VARIANCES) * np.exp(-np.maximum(level - _LEVELS[-1], 0))
 
 
@@ -78,4 +88,4 @@ def _poisson_variances(means: np.ndarray) -> np.ndarray:
 
 
 _MEANS = np.geomspace(1e-6, 40, 600)
-_LEVELS, _EXCESS, _VARIANCES = ein(_MEANS), exp1(_MEANS), _poisson_variances(_MEANS)
+_LOG_MEANS, _LEVELS, _VARIANCES = np.log(_MEANS), ein(_MEANS), _poisson_variances(_MEANS)

@@ -30,7 +30,7 @@ from countzoo.models.robust_glm.posterior import ClosedForm
 from countzoo.models.robust_glm.regression import Comparison, Regressions, regress
 from countzoo.models.robust_glm.sample_noise import GENES_PER_FACTOR
 from countzoo.models.robust_glm.simulate import simulate
-from countzoo.models.robust_glm.t_test import Sides, contrast_columns
+from countzoo.models.robust_glm.t_test import contrast_columns, sides_of
 from countzoo.protocol import (
     STATUSES,
     ZERO_GROUP,
@@ -102,7 +102,8 @@ class RobustGLM(Options, Model[State]):
             )
         log_size = gene_offsets(self.size_factors, counts, data, tested)
         abundance = average_log_cpm(counts, log_size)
-        genes = regress(log_scale.log_counts(counts, log_size), design.matrix, abundance)
+        shares = log_scale.depth_shares(log_size, design.matrix)
+        genes = regress(log_scale.log_counts(counts, shares), shares, design.matrix, abundance)
         alignment = self._compare(genes, first).alignment if self.empirical_null else None
         features, samples = data.var_names.to_numpy(str), data.obs_names.to_numpy(str)
         return State(features, samples, tested, design, counts, log_size, abundance, genes, first, alignment)
@@ -121,7 +122,8 @@ class RobustGLM(Options, Model[State]):
             variance = (
                 comparison.variance if draws is None else 1 / (1 / draws).mean(axis=(1, 2), dtype=float)
             )
-            columns = contrast_columns(comparison, variance, _sides(state, rows), self.min_fold_change)
+            sides = sides_of(state.genes, state.counts, rows, comparison)
+            columns = contrast_columns(comparison, variance, sides, self.min_fold_change)
             descriptions = {"log2_cpm": state.abundance}
             tables.append(
                 results_table(
@@ -134,11 +136,14 @@ class RobustGLM(Options, Model[State]):
         return replace(units, unrankable="it models the logarithms of the counts, for all samples together")
 
     def refitting(self, state: State, backend: Backend) -> Refitting:
-        size = state.design.matrix.shape[1]
+        size, shares = state.design.matrix.shape[1], np.broadcast_to(state.genes.shares, state.counts.shape)
 
         def p_values(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
             genes = regress(
-                state.genes.logs[rows], np.hstack([state.design.matrix, columns]), state.abundance[rows]
+                state.genes.logs[rows],
+                shares[rows],
+                np.hstack([state.design.matrix, columns]),
+                state.abundance[rows],
             )
             comparison = self._compare(genes, np.eye(columns.shape[1], genes.design.shape[1], size))
             return contrast_columns(comparison, comparison.variance, None, 1)["p_value"]
@@ -151,9 +156,10 @@ class RobustGLM(Options, Model[State]):
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         coef, contrasts = draws["coef"].astype(float), self._contrasts(state.design)
         posterior = draws | {"coef": coef @ state.design.basis.T}
-        if sides := _sides(state, state.first_contrast, rows):
+        comparison = self._comparison(state, state.first_contrast)
+        if sides := sides_of(state.genes, state.counts, state.first_contrast, comparison):
             posterior["log2_fc"] = (
-                coef @ state.first_contrast.T / (sides.attenuation[:, None, None, None] * LOG2)
+                coef @ state.first_contrast.T / (sides.attenuation[rows, None, None, None] * LOG2)
             )
         return Labelled(
             posterior,
@@ -232,14 +238,6 @@ class RobustGLM(Options, Model[State]):
     def _compare(self, genes: Regressions, rows: np.ndarray, known: Alignment | None = None) -> Comparison:
         known = known if self.empirical_null else Alignment.none(genes.noise, len(rows))
         return Comparison(genes, rows, recentre=self._recentres, alignment=known)
-
-
-def _sides(state: State, contrast: np.ndarray, rows: np.ndarray | slice = slice(None)) -> Sides | None:
-    if len(contrast) > 1:
-        return None
-    shares = log_scale.depth_shares(state.log_size if state.log_size.ndim == 1 else state.log_size[rows])
-    weights = (contrast @ np.linalg.pinv(state.design.matrix))[0]
-    return Sides(state.counts[rows], state.genes.logs[rows], shares, weights)
 
 
 def _require_distinct(counts: np.ndarray, samples: pd.Index) -> None:

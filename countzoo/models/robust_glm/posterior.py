@@ -22,13 +22,16 @@ class ClosedForm:
     def problem(self) -> Problem:
         genes, comparison, (unmixing, shift) = self.genes, self.comparison, self._standardiser
         mixing = np.linalg.inv(unmixing)
-        units = {"log_counts": genes.logs, "trend": genes.variances.trend, "widening": comparison.widening}
+        units = {
+            "log_counts": genes.logs,
+            "trend": genes.variances.trend,
+            "widening": comparison.widening,
+            "shift": shift,
+        }
         shared = {
             "design": genes.design,
-            "offset": -mixing[:, : len(shift)] @ shift,
             "mixing": mixing,
             "unmixing": unmixing,
-            "tested": np.arange(len(mixing)) < len(shift),
             "prior": (np.log(genes.variances.weights), genes.variances.scales),
         }
         start = {"coef": self._coef(slice(None), 0), "variance": comparison.variance}
@@ -38,7 +41,7 @@ class ClosedForm:
         return Posterior(np.isfinite(self.comparison.variance * self.comparison.widening), diagnostics={})
 
     def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays:
-        size, tested = self.genes.design.shape[1], len(self._standardiser[1])
+        size, tested = self.genes.design.shape[1], self._standardiser[1].shape[1]
         df, draws = COMPONENT_DF + self.genes.variances.df, []
         mixtures = zip(*self.genes.variances.components(rows), strict=True)
         for row, random, (weights, scales) in zip(
@@ -55,12 +58,13 @@ class ClosedForm:
         """The coefficients that leave this standardised noise along the design."""
         design, (unmixing, shift) = self.genes.design, self._standardiser
         along = unmixing[: design.shape[1]]
-        standardised = self.genes.logs[rows] @ along.T + np.pad(shift, (0, len(along) - len(shift)))
+        standardised = self.genes.logs[rows] @ along.T
+        standardised[..., : shift.shape[1]] += shift[rows]
         return (standardised - noise) @ np.linalg.inv(along @ design).T
 
     @cached_property
     def _standardiser(self) -> tuple[np.ndarray, np.ndarray]:
-        """Rows for the tested directions, for the rest of the design and for the residuals; and a shift."""
+        """Rows for the tested directions, the rest of the design and the residuals; and the shifts."""
         (tested, shift), noise = self.comparison.standardiser(), self.genes.noise
         root = np.sqrt(noise.weights)
         inside = np.linalg.qr(root[:, None] * self.genes.design)[0]

@@ -8,6 +8,7 @@ import numpy as np
 from countzoo.design.design import leverages
 from countzoo.models.robust_glm import log_scale
 from countzoo.models.robust_glm.hidden_variation import Alignment, align, with_stretch
+from countzoo.models.robust_glm.low_counts import bending
 from countzoo.models.robust_glm.sample_noise import SampleNoise, learn_noise
 from countzoo.models.robust_glm.variances import Trend, Variances, fit_variances
 
@@ -16,15 +17,17 @@ from countzoo.models.robust_glm.variances import Trend, Variances, fit_variances
 class Regressions:
     logs: np.ndarray
     """Genes x samples, on the scale of `log_scale`."""
+    shares: np.ndarray
+    """As from `log_scale.depth_shares`."""
     design: np.ndarray
     noise: SampleNoise
     variances: Variances
 
 
-def regress(logs: np.ndarray, design: np.ndarray, abundance: np.ndarray) -> Regressions:
+def regress(logs: np.ndarray, shares: np.ndarray, design: np.ndarray, abundance: np.ndarray) -> Regressions:
     noise = learn_noise(logs, design, abundance)
     variances = fit_variances(noise.mean_squares(logs), len(noise.spreads), Trend(abundance))
-    return Regressions(logs, design, noise, variances)
+    return Regressions(logs, shares, design, noise, variances)
 
 
 class Comparison:
@@ -42,14 +45,19 @@ class Comparison:
         weighted = contrast @ np.linalg.pinv(root[:, None] * genes.design)
         self._unit = np.linalg.cholesky(noise.unexplained * weighted @ weighted.T)
         self._weights = np.linalg.solve(self._unit, weighted * root)
-        self._loadings, self._plain = noise.loadings(genes.logs), genes.logs @ self._weights.T
-        self.alignment = alignment or align(self._plain, self._loadings, self.variance, self._df, noise)
+        self.bending = bending(genes.logs, genes.design, contrast, noise.weights)
+        self._bias = np.linalg.solve(self._unit, self.bending.bias.T).T
+        self._loadings, self._plain = noise.loadings(genes.logs), genes.logs @ self._weights.T - self._bias
+        self._level_factor, self._df_share = self._unequal_levels()
+        self.alignment = alignment or align(
+            self._plain, self._loadings, self.variance * self._level_factor, self._df, noise
+        )
         self._slopes = self.alignment.slopes.copy()
         self._slopes[-1] *= recentre
 
     @property
     def df(self) -> np.ndarray:
-        return with_stretch(self._df * self._unequal_levels[1], len(self._contrast))
+        return with_stretch(self._df * self._df_share, len(self._contrast))
 
     @property
     def unadjusted(self) -> np.ndarray:
@@ -71,33 +79,44 @@ class Comparison:
         genes, scatter = self._genes, self.alignment.mean_scatter
         predictors = self.alignment.predictors(self._loadings)
         added = ((predictors @ self.alignment.slope_covariance) * predictors).sum(axis=1)
-        # What a gene varies beyond its kind is its own, and is not narrowed by a calm among the others.
-        added += max(1 / scatter - 1, 0) * np.maximum(self.variance - genes.variances.trend, 0)
         if not self._recentre and self.alignment.slopes.any():
             # The size factors' own noise moves all genes alike, in the contrast as in the residuals.
             common = np.average(genes.logs, axis=0, weights=1 / self.variance) @ genes.noise.axes
             added += (common**2 * genes.noise.spreads).mean() / genes.noise.unexplained / scatter
-        return (1 + added / self.variance) * self._unequal_levels[0]
+        return (1 + added / self.variance) * self._level_factor
 
     def standardiser(self) -> tuple[np.ndarray, np.ndarray]:
-        """A matrix and a shift that take a gene's log counts to its `estimate` over `root`."""
+        """A matrix, and a shift for each gene, that take its log counts to its `estimate` over `root`."""
         noise, centre = self._genes.noise, self.alignment.centre
         matrix = self._weights - (noise.axes[:, : noise.factors] @ self._slopes[:-1]).T
-        shift = centre @ self._slopes[:-1] - self._slopes[-1]
-        return np.linalg.solve(self.alignment.scatter, matrix), np.linalg.solve(self.alignment.scatter, shift)
+        shift = centre @ self._slopes[:-1] - self._slopes[-1] - self._bias
+        return np.linalg.solve(self.alignment.scatter, matrix), np.linalg.solve(
+            self.alignment.scatter, shift.T
+        ).T
 
-    @cached_property
     def _unequal_levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """A sample's noise depends on its level, so the residuals may be calmer than the compared samples:
+        """A sample's noise depends on its reads, so the residuals may be calmer than the compared samples:
         those of a group without reads have no noise at all. Gives factors on the variance and on its df."""
-        logs, design = self._genes.logs, self._genes.design
-        fitted = (logs @ np.linalg.pinv(design).T) @ design.T
-        counting, slopes = log_scale.poisson_variance(fitted), log_scale.slope(fitted) ** 2
-        in_residuals = (1 - leverages(design)) / self._genes.variances.df
-        biological = np.maximum(self.variance - counting @ in_residuals, 0) / (slopes @ in_residuals)
-        expected = counting + slopes * biological[:, None]
-        in_contrast = (np.linalg.qr((self._contrast @ np.linalg.pinv(design)).T)[0] ** 2).mean(axis=1)
+        genes, weights = self._genes, self._genes.noise.weights
+        design = np.sqrt(weights)[:, None] * genes.design
+        fitted = genes.logs @ (np.linalg.pinv(design) * np.sqrt(weights)).T @ genes.design.T
+
+        def noise_at(levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            """That of counting, and the share of the biological variance that shows."""
+            counting = log_scale.poisson_variance(levels) * np.minimum(genes.shares, 1) * weights
+            return counting, log_scale.slope(levels) ** 2
+
+        in_residuals = (1 - leverages(design)) / genes.variances.df
+        in_contrast = (np.linalg.qr((self._weights / np.sqrt(weights)).T)[0] ** 2).mean(axis=1)
+        counting, shown = noise_at(fitted)
+        biological = np.maximum(self.variance - counting @ in_residuals, 0) / (shown @ in_residuals)
+        expected = counting + shown * biological[:, None]
+        # A group that has no reads by chance is as noisy as it would be without the effect.
+        counting, shown = noise_at(self.bending.null_levels)
+        if_null = (counting + shown * biological[:, None]) @ in_contrast
         typical = expected @ in_residuals
-        widening = np.maximum(expected @ in_contrast / np.maximum(typical, self.variance), 1)
+        factor = np.maximum(
+            np.maximum(expected @ in_contrast, if_null) / np.maximum(typical, self.variance), 1
+        )
         # Satterthwaite's share, where it matters: for two like groups their noisier one sets both variances.
-        return widening, np.maximum(typical**2 / (expected**2 @ in_residuals), 1 / widening)
+        return factor, np.maximum(typical**2 / (expected**2 @ in_residuals), 1 / factor)

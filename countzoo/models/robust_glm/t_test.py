@@ -1,32 +1,38 @@
 """A contrast's columns of the results. Estimate, interval and p-value all come from one Student's t."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from countzoo.models.robust_glm import log_scale
-from countzoo.models.robust_glm.regression import Comparison
+from countzoo.models.robust_glm.regression import Comparison, Regressions
 from countzoo.protocol import OK, ZERO_GROUP, Arrays
 from countzoo.results.effects import margin_test, wald_test
 from countzoo.results.table import LOG2
 
 
-class Sides:
-    """Each gene's mean levels in the samples that a single contrast counts for and against."""
+class Sides(NamedTuple):
+    """Of a single contrast, whose samples count either for it or against it."""
 
-    def __init__(self, counts: np.ndarray, logs: np.ndarray, shares: np.ndarray, weights: np.ndarray) -> None:
-        """`weights` are the samples' in the contrast, and `shares` as from `log_scale.depth_shares`."""
-        weights = np.where(np.abs(weights) > 1e-9 * np.abs(weights).max(), weights, 0)
-        sides = np.maximum([weights, -weights], 0).T
-        sides /= sides.sum(axis=0)
-        self.is_empty = counts @ sides == 0
-        half_a_read = 0.5 * (np.minimum(shares, 1) @ sides**2)
-        self._levels = np.maximum(logs @ sides, half_a_read)
+    is_empty: np.ndarray
+    """Genes x 2."""
+    attenuation: np.ndarray
+    """How much of a log fold change shows on the scale, which flattens out below a few reads."""
 
-    @property
-    def attenuation(self) -> np.ndarray:
-        """How much of a log fold change shows on the scale, which flattens out below a few reads."""
-        return log_scale.attenuation(*self._levels.T)
+
+def sides_of(
+    genes: Regressions, counts: np.ndarray, contrast: np.ndarray, comparison: Comparison
+) -> Sides | None:
+    if len(contrast) > 1:
+        return None
+    weights = (contrast @ np.linalg.pinv(genes.design))[0]
+    weights = np.where(np.abs(weights) > 1e-9 * np.abs(weights).max(), weights, 0)
+    sides = np.maximum([weights, -weights], 0).T
+    sides /= sides.sum(axis=0)
+    half_a_read = 0.5 * (np.minimum(genes.shares, 1) @ sides**2)
+    levels = np.maximum(genes.logs @ sides, half_a_read)
+    return Sides(counts @ sides == 0, log_scale.attenuation(*levels.T) * comparison.bending.damping)
 
 
 def contrast_columns(

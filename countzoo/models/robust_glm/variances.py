@@ -7,7 +7,7 @@ from scipy.special import digamma, ndtri
 
 from countzoo.numerics.mixtures import climb_weights, component_probabilities
 
-COMPONENT_DF = 24.0
+COMPONENT_DF = 48.0
 """Of each inverse gamma component. So however alike the variances seem, the prior is worth no more."""
 _STEP = 1.3 * np.sqrt(2 / COMPONENT_DF)
 _LEAST_SCALE, _LARGE_SCALE = 0.12, 30.0

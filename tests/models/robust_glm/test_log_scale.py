@@ -11,7 +11,7 @@ READS = np.arange(3000.0)
 
 def scale_at(depth):
     """Every count's value in a sample of this depth, beside one of depth 1."""
-    return log_scale.log_counts(np.column_stack([READS, READS + 1]), np.log([depth, 1.0]))[:, 0]
+    return log_scale.log_counts(np.column_stack([READS, READS + 1]), np.array([1 / depth, 1.0]))[:, 0]
 
 
 @given(st.floats(1, 100), st.floats(0.01, 15))
@@ -27,8 +27,8 @@ def test_large_counts_are_on_the_log_scale():
 def test_one_failed_library_does_not_set_the_scale():
     size = np.array([0.001, *[1.0] * 7])
     counts = np.random.default_rng(0).poisson(30 * size, (20_000, 8)).astype(float)
-    means = log_scale.log_counts(counts, np.log(size)).mean(axis=0)
-    np.testing.assert_allclose(means, log_scale.ein(np.array(10.0)), atol=0.01)
+    means = log_scale.log_counts(counts, log_scale.depth_shares(np.log(size), np.ones((8, 1)))).mean(axis=0)
+    np.testing.assert_allclose(means, log_scale.ein(np.array(10 * size.mean())), atol=0.01)
 
 
 @given(st.floats(0.02, 200), st.floats(0.02, 200))

@@ -140,6 +140,43 @@ def test_zeros_in_uncompared_groups_do_not_make_a_test_bold():
     assert (fitted(data, size_factors="depth").results()["p_value"][silent] < 0.05).mean() < 0.075
 
 
+@pytest.fixture(scope="module")
+def two_tissues():
+    """The same effects in both, but a fifth of the genes are nearly off in the first."""
+    groups, tissue = "aaaabbbb" * 2, np.repeat(["x", "y"], 8)
+    truth, off = effects(0.3), np.arange(2000) % 5 == 0
+    shift = in_b(groups) * truth - 6 * np.outer(tissue == "x", off)
+    return experiment(groups, shift=shift, tissue=tissue, depth=1.0), truth / np.log(2), off
+
+
+def test_a_gene_that_is_off_in_one_tissue_makes_no_interaction(two_tissues):
+    data, _, off = two_tissues
+    rows = fitted(data, design="~ tissue * group", contrast=None, size_factors="depth").results()
+    assert (rows["fdr"] < 0.05).sum() <= 1 and (rows["p_value"][off] < 0.05).mean() < 0.075
+    assert_uniform(rows["p_value"][~off])
+
+
+def test_a_gene_that_is_off_in_one_tissue_keeps_its_effect(two_tissues):
+    data, truth, off = two_tissues
+    rows = fitted(data, design="~ tissue + group", size_factors="depth").results()[off & (truth != 0)]
+    truth = truth[off & (truth != 0)]
+    assert np.polyfit(truth, rows["log2_fc"], 1)[0] == pytest.approx(1, abs=0.1)
+    assert ((rows["lower"] < truth) & (truth < rows["upper"])).mean() > 0.9
+
+
+def test_a_small_and_shallow_group():
+    groups, truth = "a" * 16 + "b" * 4, effects(0.1, 6000)
+    depth = np.where(in_b(groups)[:, 0], 0.05, 1)
+    shift = in_b(groups) * truth + np.log(depth)[:, None]
+    rows = fitted(
+        experiment(groups, genes=6000, shift=shift, level=(5, 1.5), depth=depth), size_factors="depth"
+    ).results()
+    covered = (rows["lower"] < truth / np.log(2)) & (truth / np.log(2) < rows["upper"])
+    assert covered[truth != 0].mean() > 0.9
+    low = rows["log2_cpm"] < rows["log2_cpm"].quantile(0.3)
+    assert (rows["p_value"][low & (truth == 0)] < 0.05).mean() < 0.07
+
+
 def test_a_shift_of_most_genes_stays_when_size_factors_are_given():
     groups, truth = "aaaabbbb", np.log(2) * (np.arange(2000) < 1800)
     data = experiment(groups, shift=in_b(groups) * truth, sd=0.1, depth=1.0)

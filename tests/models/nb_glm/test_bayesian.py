@@ -28,7 +28,7 @@ def two_groups(as_data):
 
 @pytest.fixture(scope="module")
 def sampled(two_groups):
-    return cz.fit(NBGLM(design="~ group", min_total=1), two_groups, "nuts")
+    return cz.fit(NBGLM(design="~ group", min_total=1), two_groups, "nuts", num_samples=2000)
 
 
 def quadrature(state, row, margin):
@@ -51,13 +51,14 @@ def quadrature(state, row, margin):
     mass = np.exp(log_density - log_density.max())
     mass /= mass.sum()
     marginal, log2_fc = mass.sum(axis=(0, 2)), effect[:, 0] / np.log(2)
-    mean = marginal @ log2_fc
+    mean, mean_dispersion = marginal @ log2_fc, mass.sum(axis=(0, 1)) @ dispersion
     return {
         "log2_fc": mean,
         "se": np.sqrt(marginal @ (log2_fc - mean) ** 2),
         "null": marginal @ (components[:, 0] / components.sum(axis=1)),
         "prob_exceeds": marginal @ (np.abs(effect[:, 0]) > np.log(margin)),
-        "dispersion": mass.sum(axis=(0, 1)) @ dispersion,
+        "dispersion": mean_dispersion,
+        "dispersion_sd": np.sqrt(mass.sum(axis=(0, 1)) @ (dispersion - mean_dispersion) ** 2),
     }
 
 
@@ -70,7 +71,7 @@ def test_nuts_matches_quadrature(sampled):
         assert abs(found["log2_fc"] - exact["log2_fc"]) < error * exact["se"]
         # A spike and slab has a kurtosis of 10 or so, which makes its sd that much harder to estimate.
         assert found["se"] == pytest.approx(exact["se"], rel=2 * error)
-        assert found["dispersion"] == pytest.approx(exact["dispersion"], rel=error)
+        assert abs(found["dispersion"] - exact["dispersion"]) < error * exact["dispersion_sd"]
         assert abs(found["prob_null"] - exact["null"]) < error / 2
         assert abs(with_margin["prob_exceeds"][row] - exact["prob_exceeds"]) < error / 2
 

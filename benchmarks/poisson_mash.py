@@ -15,7 +15,6 @@ from anndata import AnnData
 import countzoo as cz
 from benchmarks.measure import countzoo_run, measure, print_costs
 from countzoo.models.mash.simulate import simulate
-from countzoo.protocol import Simulation
 
 SEEDS = range(10, 15)
 
@@ -52,6 +51,7 @@ def equal_settings(folder: Path) -> dict[str, object]:
         "reference": "mean",
         "min_total": 0,
         "noise_floor": False,
+        "point_estimates": True,
         "covariances": folder / "covariances.csv.gz",
         "learnt_patterns": 0,
         "canonical_patterns": False,
@@ -81,25 +81,6 @@ def edger(shared: Path) -> None:
         )
 
 
-def replicates(shared: Path) -> None:
-    """Five simulations of 6 conditions in 3 replicates, each with a random effect of sd about 0.2."""
-    for replicate in ("auto", "none"):
-        model = cz.models.PoissonMash(condition="condition", reference="control", replicate=replicate)
-        made = [simulate(seed, 2000, 6, replicates=3, noise=0.2) for seed in SEEDS]
-        _print_scores(f"replicate = {replicate}", model, made)
-
-
-def noise(shared: Path) -> None:
-    """Five simulations each without replicates, by the number of conditions and the random effect's sd."""
-    model = cz.models.PoissonMash(condition="condition", reference="control")
-    for conditions, sd in ((12, 0.05), (12, 0.15), (25, 0.15), (25, 0.3)):
-        _print_scores(
-            f"{conditions} conditions, sd {sd}",
-            model,
-            [simulate(s, 2000, conditions, noise=sd) for s in SEEDS],
-        )
-
-
 def private(shared: Path) -> None:
     """Scores of 60 more changed genes, each cut to a fifth in two conditions of its own."""
     scores = []
@@ -113,11 +94,6 @@ def private(shared: Path) -> None:
         rows = cz.fit(cz.models.PoissonMash(**made.options), made.data).results()
         scores.append(score(rows[rows["feature"].isin(made.truth.index[genes])], made.truth))
     print(pd.DataFrame(scores).round(3))
-
-
-def _print_scores(title: str, model: cz.models.PoissonMash, simulations: list[Simulation]) -> None:
-    scores = pd.DataFrame([score(cz.fit(model, each.data).results(), each.truth) for each in simulations])
-    print(title, scores.mean().round(3).to_dict(), f"largest FDR {scores['fdr'].max():.3f}", flush=True)
 
 
 def variational(shared: Path) -> None:
@@ -150,7 +126,7 @@ def cd4(shared: Path) -> None:
 
 
 def main() -> None:
-    jobs = {job.__name__: job for job in (accuracy, edger, replicates, noise, private, variational, cd4)}
+    jobs = {job.__name__: job for job in (accuracy, edger, private, variational, cd4)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("shared", type=Path)
     parser.add_argument("job", choices=jobs)

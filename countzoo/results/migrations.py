@@ -44,12 +44,19 @@ def _nb_glm_as_released(fit: Record) -> None:
         prior["as_in_first_release"] = True
 
 
+def _mash_with_point_estimates(fit: Record) -> None:
+    if fit["model"]["name"] == "poisson_mash":
+        fit["model"]["point_estimates"] = True
+        fit["state"]["fitted"]["genes"]["noise_prior"] = None
+
+
 _STEPS: dict[int, list[Step]] = {
     2: [
         _without_source_checksum,
         _unshared_mixed_variances,
         _threshold_de_with_two_step_prior,
         _nb_glm_as_released,
+        _mash_with_point_estimates,
     ],
 }
 """By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from countzoo.engine.chunks import map_units
-from countzoo.models.mash.declaration import effects_at
+from countzoo.models.mash.declaration import Unknowns, effects_at
 from countzoo.models.mash.e_step import Pairs, expect
+from countzoo.models.mash.marginal_likelihood import Nuisance
 from countzoo.models.mash.normal_approximation import Sites
 from countzoo.models.mash.posterior import draw_effects, mixtures
 from countzoo.models.mash.variational_em import Fitted
@@ -42,15 +43,22 @@ class VariationalPosterior:
 def arguments(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:
     """The declaration's, per gene and shared, over the components that have weight."""
     genes, prior = fitted.genes, fitted.prior
-    names = ("site_precision", "site_linear")
+    names = ("site_precision", "site_linear", *(() if genes.noise_prior is None else Nuisance._fields))
     found = expect(genes, prior, Pairs.grid(rows, np.flatnonzero(prior.weights)), names)
-    sites: Tree = [found[name].reshape(len(rows), -1, *genes.counts.shape[1:]) for name in names]
-    units = {
+    by_gene: Tree = [found[name].reshape(len(rows), -1, *found[name].shape[1:]) for name in names]
+    units: Tree = {
         "counts": genes.counts[rows],
         "offset": genes.log_means(rows),
         "psi2": genes.psi2[rows],
-        "sites": Sites(*sites),
+        "sites": Sites(*by_gene[:2]),
     }
+    if genes.noise_prior is not None:
+        of_genes: Tree = (
+            genes.noise_prior[rows],
+            np.tile(genes.subgroups, (len(rows), 1, 1)),
+            Nuisance(*by_gene[2:]),
+        )
+        units["unknowns"] = Unknowns(*of_genes)
     return units, dict(zip(("weights", "loadings", "diagonals"), prior.mixture(), strict=True))
 
 
@@ -68,7 +76,12 @@ def beta_draws(fitted: Fitted, rows: np.ndarray, names: np.ndarray, standard: np
 def _beta_draws(gene: Tree, prior: Tree) -> jax.Array:
     def of_draw(standard: jax.Array, chance: jax.Array) -> jax.Array:
         effects = effects_at(
-            standard.astype(float), gene["psi2"], gene["sites"], prior["loadings"], prior["diagonals"]
+            standard.astype(float),
+            gene["psi2"],
+            gene["sites"],
+            prior["loadings"],
+            prior["diagonals"],
+            gene.get("unknowns"),
         )
         log_likelihood = (gene["counts"] * effects.theta - jnp.exp(gene["offset"] + effects.theta)).sum(
             axis=(1, 2)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 from scipy.special import gammaln
 
-from countzoo.engine.chunks import lazily_taken, map_units
+from countzoo.engine.chunks import lazily_taken, map_units, take
+from countzoo.models.mash.marginal_likelihood import integrate
 from countzoo.models.mash.normal_approximation import SUMS, approximate
 from countzoo.models.mash.patterns import Prior
 from countzoo.numerics.trees import Tree
@@ -35,6 +36,8 @@ class Genes:
     baseline: np.ndarray
     psi2: np.ndarray
     least_psi2: np.ndarray
+    noise_prior: np.ndarray | None = None
+    """Genes x (mean, sd) of log psi2. With it, the baseline and psi2 are integrated out."""
 
     def log_factorials(self) -> np.ndarray:
         return gammaln(self.counts + 1).sum(axis=(1, 2))
@@ -91,12 +94,15 @@ def expect(
     pairs: Pairs,
     names: Sequence[str],
     *,
-    baseline: np.ndarray | None = None,
+    own: Arrays | None = None,
     settled: float = _SETTLED,
     label: str | None = None,
 ) -> Arrays:
-    """These results of `approximate` for each pair. `baseline` gives each pair its own."""
-    specific, ranks = prior.is_specific & (baseline is None), prior.ranks
+    """These results of the kernel for each pair. `own` gives each pair its own baseline or noise prior."""
+    own = own or {}
+    integrated, ranks = genes.noise_prior is not None or "noise_prior" in own, prior.ranks
+    kernel, specific = integrate if integrated else approximate, prior.is_specific & (not (own or integrated))
+    widest_rank = prior.loadings.shape[1] + integrated * len(genes.subgroups)
     # Patterns of rank one are mapped together, and each of the others alone.
     groups = np.where(specific, -1, np.where(ranks > 1, np.arange(len(ranks)), 0))
     group_of, results = groups[prior.pattern[pairs.component]], {}
@@ -104,16 +110,15 @@ def expect(
     for group in np.unique(groups):
         if not len(rows := np.flatnonzero(group_of == group)):
             continue
-        run = partial(map_units, approximate, reduce=partial(_only, names), label=label)
+        run = partial(map_units, kernel, reduce=partial(_only, names), label=label)
         if group < 0:
             found = _specific(genes, prior, pairs[rows], run, shared)
         else:
-            own = {} if baseline is None else {"baseline": baseline[rows]}
-            found = _general(genes, prior, pairs[rows], run, shared, own)
+            found = _general(genes, prior, pairs[rows], run, shared, take(own, rows))
         for name, values in found.items():
             if name not in results:
                 axes = _RANK_AXES.get(name, 0)
-                shape = (len(group_of), *[prior.loadings.shape[1]] * axes, *values.shape[1 + axes :])
+                shape = (len(group_of), *[widest_rank] * axes, *values.shape[1 + axes :])
                 results[name] = np.zeros(shape)
             place: tuple = (rows, *map(slice, values.shape[1:]))
             results[name][place] = values
@@ -123,9 +128,8 @@ def expect(
 def _general(genes: Genes, prior: Prior, pairs: Pairs, run: Mapper, shared: Tree, own: Arrays) -> Arrays:
     """Of patterns of rank one, or of a single other pattern."""
     pattern = prior.pattern[pairs.component]
-    units = {
-        name: lazily_taken(getattr(genes, name), pairs.gene) for name in ("counts", "offset", "baseline")
-    }
+    names = ("counts", "offset", "baseline", "noise_prior")
+    units = lazily_taken({name: getattr(genes, name) for name in names}, pairs.gene)
     units |= {"psi2": genes.psi2[pairs.gene], "scale": prior.scale[pairs.component]} | own
     shared, rank = shared | {"subgroups": genes.subgroups}, int(prior.ranks[pattern[0]])
     if rank == 1:

@@ -49,7 +49,8 @@ class PoissonMash(Options, Model[State]):
             drawn = units.draws(rows)
             if (beta := drawn.get("beta")) is None:
                 beta = beta_draws(state.fitted, state.rows[rows], state.names[rows], drawn["standard"])
-            return {"beta": beta, "baseline_error": baseline_errors(problem, rows, beta.shape[1:3])}
+            errors = baseline_errors(problem, rows, beta, integrated=not self.point_estimates)
+            return {"beta": beta, "baseline_error": errors}
 
         return replace(units, problem=problem, draws=draws, has_prior=False)
 
@@ -89,6 +90,10 @@ class PoissonMash(Options, Model[State]):
             library_sentence(self.size_factors, self.min_total),
             "Factors of unwanted variation were adjusted for." if unwanted else "",
             "The mixture was learnt from all genes by variational EM.",
+            ""
+            if self.point_estimates
+            else "Each gene's baseline and noise variance were integrated out, the latter under a prior "
+            "learnt from all genes, and patterns of effects were chosen by the extended BIC.",
             margin_sentence(self.min_fold_change),
             "Calls rest on the local false sign rate.",
         ]

@@ -43,9 +43,13 @@ class Options(Settings):
     grid: list[PositiveFloat] | None = Field(None, min_length=1, examples=[[0.04, 0.16, 0.64, 2.56]])
     """The scales that multiply each pattern: variances of natural logs. By default, from the data."""
     noise_floor: bool = True
-    """Without replicates, keep a gene's random effect at least as large as is typical at its abundance."""
+    """Without replicates, keep the point estimate of a gene's noise at least as large as is typical at its
+    abundance."""
     noise_fold_change: Annotated[float, Field(ge=1)] = 1.1
     """Components of the prior whose typical change is at most this count as noise; with 1, none does."""
+    point_estimates: bool = False
+    """Take each gene's fitted baseline and noise as known, and keep every pattern, as the source does. This
+    is quicker, but calls noise in real data."""
     tolerance: PositiveFloat = 1e-4
     """The fit has converged when an iteration raises the ELBO by less than this per gene."""
     max_iterations: PositiveInt = 200

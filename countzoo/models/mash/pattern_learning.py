@@ -5,7 +5,7 @@ from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp
+from scipy.special import chdtri, logsumexp, ndtr
 
 from countzoo.models.mash.e_step import Genes, Pairs, baseline_steps, expect
 from countzoo.models.mash.pattern_selection import supported
@@ -84,7 +84,7 @@ def learn_patterns(
         for each, error in zip(patterns, found.errors, strict=True)
         for version in _regularised(each._replace(diagonal=error), genes.subgroups)
     ]
-    # A vector's small entries face the same test, as its full version competes with the sparse one.
+    # A pattern's small entries face the same test, as its full version competes with the sparse one.
     prior = Prior.of(conditions, versions + canonical, _SCALES)
     return list(compress(versions, supported(prior, _elbos(genes, strong, prior)[0], len(versions))))
 
@@ -138,7 +138,7 @@ def _at_own_baselines(
     With one baseline for all its pairs, a gene would stay with the pattern that its first baseline suits.
     """
     names = ("elbo", "baseline_slope", "baseline_information", *more)
-    found = expect(genes, prior, pairs, names, baseline=baseline, label="Learning patterns")
+    found = expect(genes, prior, pairs, names, own={"baseline": baseline}, label="Learning patterns")
     step = baseline_steps(found["baseline_slope"], found["baseline_information"])
     width = np.linalg.slogdet(found["baseline_information"] + 1e-6 * np.eye(step.shape[1]))[1]
     found["elbo"] += ((step * found["baseline_slope"]).sum(axis=1) - width) / 2
@@ -159,22 +159,26 @@ def _regress(found: Arrays, zeta: np.ndarray, rank: int) -> tuple[np.ndarray, np
 
 
 def _regularised(pattern: Pattern, subgroups: np.ndarray) -> list[Pattern]:
-    """With its sampling variance and a little more on the diagonal; for a vector, also a version with zeros.
+    """With its sampling variance and a little more on the diagonal; also a version with zeros.
 
-    A learnt vector is never exactly zero. Without such a version, a gene that changes in three conditions
-    would be called in others for following the vector's noise.
+    A learnt pattern is never exactly zero. Without such a version, a gene that changes in three conditions
+    would be called in others for following the pattern's noise.
     """
     loadings, error = pattern.loadings, pattern.diagonal
-    if len(loadings) == 1:  # The baseline takes any common level; most conditions are then near zero.
-        loadings = loadings - np.array([np.median(loadings[0, row > 0]) for row in subgroups]) @ subgroups
+    # The baseline takes any common level; most conditions are then near zero.
+    centred = (
+        loadings - np.column_stack([np.median(loadings[:, row > 0], axis=1) for row in subgroups]) @ subgroups
+    )
+    loadings = centred if (rank := len(loadings)) == 1 else loadings
     largest = (loadings**2).sum(axis=0).max()
     if largest < 1e-6:
         return []
     dense = Pattern(pattern.name, loadings, error + _ADDED_VARIANCE * largest)
-    clear = loadings[0] ** 2 > np.maximum(_CLEAR_Z**2 * error, 2 * _ADDED_VARIANCE * largest)
-    if len(loadings) > 1 or not 1 < clear.sum() < len(clear):
+    by_chance = chdtri(rank, 2 * ndtr(-_CLEAR_Z)) / rank * error
+    clear = (centred**2).sum(axis=0) > np.maximum(by_chance, 2 * _ADDED_VARIANCE * largest)
+    if not 1 < clear.sum() < len(clear):
         return [dense.scaled()]
-    return [
-        dense.scaled(),
-        Pattern(f"{pattern.name}, sparse", loadings * clear, dense.diagonal * clear).scaled(),
-    ]
+    sparse = centred * clear
+    if rank > clear.sum():  # The same covariance, with no more rows than it needs.
+        sparse = np.linalg.svd(sparse)[0].T[: clear.sum()] @ sparse
+    return [dense.scaled(), Pattern(f"{pattern.name}, sparse", sparse, dense.diagonal * clear).scaled()]

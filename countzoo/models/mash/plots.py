@@ -51,7 +51,11 @@ def report_plots(results: pd.DataFrame, fitted: Fitted, conditions: np.ndarray) 
         top = effects.loc[genes, results["contrast"].unique()]
         top = top.iloc[np.argsort(top.abs().to_numpy().argmax(axis=1), kind="stable")]
         yield _heat_map_plot("Top genes", "Posterior means of the clearest changes.", top, "log2 fold change")
-    yield Plot("The final fit", "The ELBO never falls.", partial(trace_plot, trace=fitted.trace))
+    yield Plot(
+        "The final fit",
+        "The ELBO of the point estimates, which never falls.",
+        partial(trace_plot, trace=fitted.trace),
+    )
 
 
 def _heat_map_plot(title: str, caption: str, table: pd.DataFrame, label: str) -> Plot:

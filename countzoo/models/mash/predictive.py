@@ -31,13 +31,19 @@ def observed_problem(fitted: Fitted, layout: Layout, rows: np.ndarray, names: np
     return Problem(given_effects, names, units, shared)
 
 
-def baseline_errors(problem: Problem, rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    """Draws from a normal approximation. The fit takes a baseline as known, which would flatter its LOO."""
+def baseline_errors(problem: Problem, rows: np.ndarray, beta: np.ndarray, *, integrated: bool) -> np.ndarray:
+    """A draw for each of beta's, from a normal approximation. A known baseline would flatter the LOO."""
     units, shared = take(problem.units, rows), problem.shared
     information = 1 / (units["psi2"][:, None] + 1 / (units["counts"] + 0.5))
-    errors = (information @ shared["subgroups"][:, shared["condition"]].T) ** -0.5
-    genes = zip(generators(1, problem.names[rows]), errors, strict=True)
-    return np.array([random.normal(0, sd, (*shape, len(sd))) for random, sd in genes])
+    subgroups, member = shared["subgroups"], np.eye(beta.shape[-1])[shared["condition"]]
+    weights = (information @ member)[:, None] * subgroups
+    genes = zip(generators(1, problem.names[rows]), weights.sum(axis=2) ** -0.5, strict=True)
+    errors = np.array([random.normal(0, sd, (*beta.shape[1:3], len(sd))) for random, sd in genes])
+    if not integrated:
+        return errors
+    # Such draws of beta stray in their common level, which the baseline makes up for.
+    strayed = beta - beta.mean(axis=(1, 2), keepdims=True)
+    return errors - np.einsum("ghdc,gsc->ghds", strayed, weights / weights.sum(axis=2, keepdims=True))
 
 
 def given_effects(

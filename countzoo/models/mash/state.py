@@ -10,6 +10,7 @@ from anndata import AnnData
 from countzoo.errors import InputError, unknown, warn
 from countzoo.models.mash.conditions import Layout, contrast_weights
 from countzoo.models.mash.e_step import Genes
+from countzoo.models.mash.final_fit import integrated
 from countzoo.models.mash.goodness_of_fit import goodness_of_fit
 from countzoo.models.mash.inputs import read_inputs
 from countzoo.models.mash.options import Options
@@ -56,7 +57,10 @@ def fit_prior(options: Options, data: AnnData, *, sampled: bool) -> State:
     first = prefit(counts, log_size, layout, loadings)
     genes = with_noise_alone(first.genes, layout, bounded=options.noise_floor)
     _warn_of_noise(genes, layout)
-    if not (patterns := joined(given, _patterns(options, genes, layout))):
+    canonical = canonical_patterns(layout.conditions, independent=layout.replicated)
+    canonical = canonical if options.canonical_patterns else []
+    learnt = _learnt_patterns(genes, canonical, options.learnt_patterns)
+    if not (patterns := joined(given, learnt + canonical)):
         raise InputError(
             "The prior has no pattern but the null. Give covariances, or allow canonical_patterns."
         )
@@ -73,9 +77,12 @@ def fit_prior(options: Options, data: AnnData, *, sampled: bool) -> State:
     if not fitted.converged:
         warn(f"The ELBO was still rising after {options.max_iterations} iterations. Raise max_iterations.")
 
-    log_factor = fitted.elbo - null_elbo(fitted.genes, first.genes, fit_psi2=layout.has_own_noise)
+    if options.point_estimates:
+        without_effects = null_elbo(fitted.genes, first.genes, fit_psi2=layout.has_own_noise)
+    else:
+        fitted, without_effects = integrated(fitted, np.isin(prior.names, [each.name for each in learnt]))
     descriptions = {
-        "log10_bayes_factor": log_factor[rows] / math.log(10),
+        "log10_bayes_factor": (fitted.elbo - without_effects)[rows] / math.log(10),
         "elbo": fitted.elbo[rows],
         "psi2": fitted.genes.psi2[rows],
     }
@@ -118,17 +125,15 @@ def _warn_of_noise(genes: Genes, layout: Layout) -> None:
         )
 
 
-def _patterns(options: Options, genes: Genes, layout: Layout) -> list[Pattern]:
-    canonical = canonical_patterns(layout.conditions, independent=layout.replicated)
-    canonical = canonical if options.canonical_patterns else []
-    if not options.learnt_patterns:
-        return canonical
+def _learnt_patterns(genes: Genes, canonical: list[Pattern], number: int) -> list[Pattern]:
+    if not number:
+        return []
     z = z_scores(genes)
     strong = strong_genes(z)
     few = f"Only {len(strong)} genes have effects strong enough to learn patterns from"
-    if len(strong) < 2 * options.learnt_patterns + 10:
+    if len(strong) < 2 * number + 10:
         warn(f"{few}, so none were.")
-        return canonical
+        return []
     if len(strong) < _FEW_STRONG:
         warn(f"{few}, so they are uncertain, and so is which conditions a gene changes in.")
-    return learn_patterns(genes, z, strong, canonical, options.learnt_patterns) + canonical
+    return learn_patterns(genes, z, strong, canonical, number)

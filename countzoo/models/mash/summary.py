@@ -30,7 +30,7 @@ def results(options: Options, state: State, posterior: Posterior) -> pd.DataFram
     if len(ruled_out := names[(columns["se"] < 1e-12).all(axis=0)]):
         warn(
             f"The fitted prior gives no weight to any effect in {listed(ruled_out, 4)}, so all are "
-            "exactly 0 there. Either there are none, or the prior lacks their pattern."
+            "exactly 0 there. Either no change stands out from the noise, or the prior lacks its pattern."
         )
 
     gene = np.tile(np.arange(len(state.rows)), len(names))

@@ -65,7 +65,7 @@ def test_noisy_conditions_are_announced_and_the_floor_keeps_most_noise_uncalled(
     made, fit, found = noisy
     assert any("beyond counting noise" in warning for warning in fit.warnings)
     assert found["power"] > 0.4
-    unbounded = cz.fit(PoissonMash(**BASE, noise_floor=False), made.data)
+    unbounded = cz.fit(PoissonMash(**BASE, noise_floor=False, point_estimates=True), made.data)
     assert found["fdr"] < score(unbounded.results(), made.truth)["fdr"] / 2
 
 
@@ -191,6 +191,18 @@ def test_zero_genes_missing_counts_and_singular_covariances(small):
     assert fit.estimates()["weights"].loc["block", "weight"].sum() > 0.01
     data.X[5, 1] = 10**6
     pd.testing.assert_frame_equal(cz.fit(model, data).results(), fit.results())
+
+
+def test_genes_without_reads_in_a_subgroup_get_results(small):
+    data = small.copy()
+    data.obs["type"], data.obs["dose"] = np.repeat(["b", "t"], 6), list("012345") * 2
+    data.X[6:, :40], data.X[:, 2] = 0, 0
+    data.X[2, 2:5] = 1, 500, 10**6
+    options = QUICK | {"condition": "dose", "reference": "0", "subgroup": "type", "min_total": 0}
+    rows = cz.fit(PoissonMash(**options), data).results()
+    assert set(rows["status"]) == {"ok"}
+    silent = rows["feature"].isin(data.var_names[:40]) & rows["contrast"].str.startswith("t:")
+    assert rows.loc[silent, "lfsr"].min() > 0.5
 
 
 def test_given_loadings_take_unwanted_variation_out(small, simulation):

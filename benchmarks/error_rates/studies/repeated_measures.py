@@ -18,8 +18,6 @@ DESIGNS = {
     "Riaz, within donors": ("riaz", True),
 }
 _DONORS = 10
-_BAYESIAN = {"svi": (1000, 0.1), "nuts": (120, 0.3)}
-"""The genes of a round, and the share of them that change."""
 
 
 def donors(data: Path, name: str, within: bool, seed: int, changed: float) -> bulk_rounds.Round:
@@ -49,18 +47,4 @@ def run(data: Path, rounds: int) -> dict[str, pd.DataFrame]:
         for method, results in tables.items():
             labels = {"Design": design, "Method": method}
             rows += [labels | score(table, each.truth) for table, each in zip(results, made, strict=True)]
-    return {
-        "repeated measures": means(rows, ["Design", "Method"]),
-        "repeated measures, Bayesian": _bayesian(data),
-    }
-
-
-def _bayesian(data: Path) -> pd.DataFrame:
-    rows = []
-    for backend, (genes, changed) in _BAYESIAN.items():
-        for design, source in DESIGNS.items():
-            made = donors(data, *source, seed=0, changed=changed)
-            results, truth = cz.fit(MODEL, made.data[:, :genes].copy(), backend).results(), made.truth[:genes]
-            calls = int((results["fdr"] <= 0.05).sum())
-            rows.append({"Design": design, "Backend": f"`{backend}`", "Calls": calls} | score(results, truth))
-    return pd.DataFrame(rows).drop(columns="Ranked power")
+    return {"repeated measures": means(rows, ["Design", "Method"])}

@@ -1,4 +1,4 @@
-"""Error rates and power of amap and dp_fold_change, beside edgeR where R has it.
+"""amap and dp_fold_change on simulated counts, beside edgeR. benchmarks.error_rates has the real ones.
 
 python -m benchmarks.two_groups ../shared STUDY [--methods amap dp_fold_change edger] [--sets 5]
 """
@@ -7,7 +7,6 @@ import argparse
 import subprocess
 import tempfile
 import warnings
-from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -15,12 +14,12 @@ import pandas as pd
 from anndata import AnnData
 
 import countzoo as cz
-from benchmarks.known_effects import Case, fresh_sets, score, stored_sets
+from benchmarks.known_effects import Case, score
 from benchmarks.measure import countzoo_run, measure, print_costs
 from countzoo.models import MODELS
 
 CONTRAST = ["group", "b", "a"]
-STUDIES = ["discrete", "reference", "thinned", "fresh", "outliers", "splits", "one_way", "dp_cost"]
+STUDIES = ["discrete", "reference", "one_way", "dp_cost"]
 
 
 def reference_simulation(shared: Path) -> Case:
@@ -46,16 +45,9 @@ def discrete_changes(shared: Path, seed: int) -> Case:
     return data, pd.Series(log2_fc, data.var_names)
 
 
-def wild_type_splits(shared: Path, number: int) -> Iterator[AnnData]:
-    yeast = cz.read(shared / "data/yeast48/counts.csv.gz", samples=shared / "data/yeast48/samples.csv")
-    good = yeast[(yeast.obs["genotype"] == "WT") & (yeast.obs["flagged"].astype(str) == "False")]
-    for seed in range(100, 100 + number):
-        yield _two_groups(np.array(good.X[np.random.default_rng(seed).choice(good.n_obs, 10, replace=False)]))
-
-
-def results_of(method: str, data: AnnData, **options: object) -> pd.DataFrame:
+def results_of(method: str, data: AnnData) -> pd.DataFrame:
     if method != "edger":
-        return cz.fit(MODELS[method](contrast=CONTRAST, **options), data).results()
+        return cz.fit(MODELS[method](contrast=CONTRAST), data).results()
     with tempfile.TemporaryDirectory() as folder:
         counts, table = Path(folder, "counts.csv"), Path(folder, "results.csv")
         data.to_df().T.to_csv(counts)
@@ -106,14 +98,6 @@ def warns_of_one_way_changes(share: float, seed: int) -> bool:
     return any("most genes change one way" in warning for warning in fit.warnings)
 
 
-def cases_of(study: str, shared: Path, number: int) -> list[Case]:
-    if study == "discrete":
-        return [discrete_changes(shared, seed) for seed in range(number)]
-    if study == "fresh":
-        return list(fresh_sets(shared, "clean", number))
-    return list(stored_sets(shared, "clean" if study == "thinned" else "outliers"))[:number]
-
-
 def _two_groups(counts: np.ndarray) -> AnnData:
     sheet = pd.DataFrame({"group": np.repeat(["a", "b"], 5)}, [f"s{number}" for number in range(10)])
     return AnnData(
@@ -138,14 +122,8 @@ def main() -> None:
     elif given.study == "reference":
         for method in given.methods:
             print(method, pd.DataFrame(reference_study(given.shared, method)).T.round(3), sep="\n")
-    elif given.study == "splits":
-        for method in given.methods:
-            levels = (results_of(method, data)["fdr"] for data in wild_type_splits(given.shared, given.sets))
-            print(
-                method, "calls:", [int((fdr <= 0.05).sum()) if fdr.notna().any() else None for fdr in levels]
-            )
     else:
-        cases = cases_of(given.study, given.shared, given.sets)
+        cases = [discrete_changes(given.shared, seed) for seed in range(given.sets)]
         for method in given.methods:
             scores = pd.DataFrame([score(results_of(method, data), truth) for data, truth in cases])
             print(method, scores.agg(["mean", "max"]).round(3), sep="\n")

@@ -50,6 +50,14 @@ def _mash_with_point_estimates(fit: Record) -> None:
         fit["state"]["fitted"]["genes"]["noise_prior"] = None
 
 
+def _two_groups_without_factors_or_smoothing(fit: Record) -> None:
+    if fit["model"]["name"] in ("amap", "dp_fold_change"):
+        fit["model"]["max_unwanted_factors"] = 0
+        fit["state"]["pilot"]["factors"] = None
+    if fit["model"]["name"] == "dp_fold_change":
+        fit["state"]["cluster_sd"] = 0.0
+
+
 _STEPS: dict[int, list[Step]] = {
     2: [
         _without_source_checksum,
@@ -57,6 +65,7 @@ _STEPS: dict[int, list[Step]] = {
         _threshold_de_with_two_step_prior,
         _nb_glm_as_released,
         _mash_with_point_estimates,
+        _two_groups_without_factors_or_smoothing,
     ],
 }
 """By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""

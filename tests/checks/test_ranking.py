@@ -127,12 +127,12 @@ def test_a_widened_likelihood_does_not_predict_from_the_genes_own_estimate():
     problem = altered(fit, state=replace(fit._data.state, pilot=pilot))._data.features().problem
     gene = take(problem.units, 0) | problem.shared
     sites = {"alpha": 9.0, "level": 20.0, "standard": 0.0, "abundance_class": 0, "effect_class": 0}
-    with jax.enable_x64(), numpyro.handlers.substitute(data=sites | {"drift": 0.1}):
+    with jax.enable_x64(), numpyro.handlers.substitute(data=sites | {"unwanted": np.array([0.1])}):
         trace = numpyro.handlers.trace(problem.declaration).get_trace(**gene)
         means = np.asarray(trace["counts"]["fn"].mean)
-    # An unchanged gene differs by the drift alone, which has the variance that the widening adds.
+    # An unchanged gene differs by chance alone, which has the variance that the widening adds.
     np.testing.assert_allclose(means, 20 * np.exp(gene["log_size"] + 0.1 * gene["side"]))
-    assert trace["drift"]["fn"].scale ** 2 == pytest.approx(3 * pilot.error[0] ** 2)
+    assert trace["unwanted"]["fn"].variance[0] == pytest.approx(3 * pilot.error[0] ** 2)
 
 
 def test_a_lead_that_fixed_dispersions_explain_does_not_count():

@@ -55,13 +55,15 @@ class TwoGroupModel(TwoGroupOptions, Model[State], Generic[State]):
             },
         )
 
-    def _shared_sentences(self) -> list[str]:
+    def _shared_sentences(self, state: State) -> list[str]:
+        count = state.pilot.factor_count
         return [
             library_sentence(self.size_factors, self.min_total),
             f"The dispersion was fixed at {self.dispersion:g}." if self.dispersion else "",
             "Size factors were corrected by the centre of the unchanged genes."
             if self.max_size_error
             else "",
+            f"Counts were adjusted for hidden factors ({count}) found in the residuals." if count else "",
             "Likelihoods were widened if unchanged genes scattered too much." if self.empirical_null else "",
             margin_sentence(self.min_fold_change),
             "" if self.alternative == "two_sided" else f"The alternative was one-sided ({self.alternative}).",
@@ -73,7 +75,7 @@ class TwoGroupModel(TwoGroupOptions, Model[State], Generic[State]):
         per_sample = {
             "group": np.where(groups.side > 0, *groups.pair),
             "library_size": groups.genes.counts.sum(axis=0),
-            "size_factor": np.exp(np.atleast_2d(pilot.genes.log_size).mean(axis=0)),
+            "size_factor": np.exp(np.atleast_2d(pilot.log_size).mean(axis=0)),
         }
         per_gene = {"log2_cpm": pilot.abundance, "dispersion": pilot.dispersion}
         if pilot.alpha:
@@ -81,6 +83,7 @@ class TwoGroupModel(TwoGroupOptions, Model[State], Generic[State]):
         unchanged = {
             "log2_size_error": pilot.size_error / LOG2,
             "gene_correlation": pilot.correlation,
+            "unwanted_factors": pilot.factor_count,
             "inflation": pilot.inflation,
             "noise_fold_change": np.exp(pilot.resolution(self.noise_fold_change)),
         }
@@ -120,6 +123,7 @@ class TwoGroupModel(TwoGroupOptions, Model[State], Generic[State]):
             dispersion=dispersion,
             max_size_error=self.max_size_error,
             empirical_null=self.empirical_null,
+            most_factors=self.max_unwanted_factors,
             sizes_from_counts=isinstance(self.size_factors, str) and self.size_factors not in data.obs,
             **alpha,
         )

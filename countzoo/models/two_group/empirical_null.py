@@ -28,10 +28,11 @@ _CLEAR_GAIN = 10
 class Spike:
     """The genes' estimates as a spike of unchanged genes among wider spreads, all with Student's tails."""
 
-    def __init__(self, estimate: np.ndarray, error: np.ndarray, df: np.ndarray) -> None:
+    def __init__(self, estimate: np.ndarray, error: np.ndarray, df: np.ndarray, doubt: float = 0.0) -> None:
+        """`doubt` is a variance, in squared errors, within which a spread may be one of unchanged genes."""
         rows = evenly_by_rank(error, _MOST_GENES)
         self._estimate, self._error, self._df = estimate[rows, None], error[rows, None], df[rows, None]
-        unit = _NARROWEST * np.median(error)
+        unit = _NARROWEST * np.median(error) * np.sqrt(1 + doubt)
         self._widths, self._offsets = _WIDTHS * unit, _OFFSETS * unit
 
     def centre(self, limit: float) -> float:
@@ -46,20 +47,20 @@ class Spike:
         around = grid[max(best - 1, 0)], grid[min(best + 1, len(grid) - 1)]
         return float(minimize_scalar(loss, bounds=around, method="bounded", options={"xatol": 2e-4}).x)
 
-    def inflation(self, centre: float, correlation: float) -> float:
+    def inflation(self, centre: float, correlation: float, least: float) -> float:
         """The spike's variance over what the errors say, as far as the genes' correlation can account for it.
 
         Correlated genes share their chance differences between groups, so a whole experiment can be too
         scattered. Many small real effects look the same; the limit keeps those where genes are independent.
         """
-        limit = 1 + (_RARE_ALIGNMENT - 1) * correlation
+        limit = least + (_RARE_ALIGNMENT - 1) * correlation
         best = minimize_scalar(
             lambda inflation: -self._evidence(centre, inflation),
-            bounds=(1, limit),
+            bounds=(least, limit),
             method="bounded",
             options={"xatol": 0.02},
         )
-        return float(best.x) if -best.fun > self._evidence(centre, 1.0) else 1.0
+        return float(best.x) if -best.fun > self._evidence(centre, least) else least
 
     def rival(self, centre: float, inflation: float) -> float | None:
         """How far from `centre` there is a clearer spike than at it, if there is one.

@@ -2,7 +2,7 @@
 
 from typing import Annotated
 
-from pydantic import Field, PositiveFloat
+from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from countzoo.design.contrasts import ContrastSpec
 from countzoo.models.rnaseq.options import MinTotal, SizeFactors
@@ -26,5 +26,9 @@ class TwoGroupOptions(Settings):
     in the size factors and removed. 0 trusts the size factors."""
     empirical_null: bool = True
     """Widen the likelihoods if the unchanged genes scatter more than they should and are correlated."""
+    max_unwanted_factors: NonNegativeInt = 10
+    """The most hidden factors, shared by many genes, to adjust for. None are without empirical_null, or with
+    a known dispersion."""
     noise_fold_change: Annotated[float, Field(ge=1)] | None = Field(None, examples=[1.1])
-    """A fold change this small is not told from none. By default, a well-measured gene's standard error."""
+    """A fold change this small is not told from none. By default, a well-measured gene's standard error, or
+    a few times that if hidden factors were found."""

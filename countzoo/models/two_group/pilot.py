@@ -11,16 +11,22 @@ from countzoo.models.rnaseq.dispersion import Profile, average_log_cpm
 from countzoo.models.rnaseq.glm import Genes, fit_glm
 from countzoo.models.two_group.dispersion_prior import AlphaPrior, fit_alpha_prior
 from countzoo.models.two_group.empirical_null import Spike, gene_correlation
+from countzoo.models.two_group.unwanted import Factors, find_factors
 from countzoo.numerics.negative_binomial import POISSON
 
 _LARGE_ERROR = 0.05
 _WIDE = 1.25
+_HEAVIER_TAILS = 1.2
+"""After an adjustment for factors, the variance that suits the unchanged genes' tails over their bulk's."""
+_DOUBT = 17
+"""Times the genes' correlation: how far a factor that the residuals do not show can move the genes that it
+acts on most, as a variance in squared errors. Both were chosen on real replicates."""
 
 
 @dataclass(frozen=True)
 class Pilot:
     genes: Genes
-    """With the size error taken out."""
+    """With the size error and the hidden factors taken out."""
     abundance: np.ndarray
     """log2 counts per million."""
     dispersion: np.ndarray
@@ -35,6 +41,16 @@ class Pilot:
     size_error: float
     correlation: float
     inflation: float
+    factors: Factors | None
+
+    @property
+    def factor_count(self) -> int:
+        return len(self.factors.directions) if self.factors else 0
+
+    @property
+    def log_size(self) -> np.ndarray:
+        """Without the hidden factors."""
+        return self.genes.log_size - (self.factors.offsets(self.genes.design[:, 1]) if self.factors else 0)
 
     @property
     def widened_error(self) -> np.ndarray:
@@ -52,7 +68,10 @@ class Pilot:
 
     def resolution(self, fold_change: float | None) -> float:
         """The log fold change that cannot be told from none: by default, a well-measured gene's error."""
-        return float(np.log(fold_change) if fold_change else np.quantile(self.widened_error, 0.25))
+        if fold_change:
+            return float(np.log(fold_change))
+        doubt = _DOUBT * self.correlation if self.factors else 0
+        return float(np.quantile(self.error, 0.25) * np.sqrt(self.inflation + doubt))
 
 
 def first_pass(
@@ -61,15 +80,20 @@ def first_pass(
     dispersion: float | None,
     max_size_error: float,
     empirical_null: bool,
+    most_factors: int,
     sizes_from_counts: bool,
     alpha_shape: float | None = None,
     alpha_rate: float | None = None,
 ) -> Pilot:
     depth = np.log(genes.counts.sum(axis=0).mean())
     abundance = average_log_cpm(genes.counts, genes.log_size + depth)
+    observed, factors = genes, None
     if dispersion:
         alpha, dispersions, df = None, np.full(len(abundance), dispersion), np.full(len(abundance), 1e6)
     elif genes.residual_df:
+        # Only the empirical null allows for the error of this adjustment.
+        if empirical_null and (factors := find_factors(genes, abundance, most_factors)):
+            genes = replace(genes, log_size=genes.log_size + factors.offsets(genes.design[:, 1]))
         alpha = fit_alpha_prior(Profile(genes, abundance), alpha_shape, alpha_rate)
         dispersions, df = np.exp(-alpha.centre), 2 * alpha.shape + genes.residual_df
     else:
@@ -82,11 +106,12 @@ def first_pass(
     (level, estimate), (level_error, error) = fit.coef.T, np.linalg.norm(fit.root, axis=-1).T
     if dispersion:
         _warn_if_overdispersed(genes, fit.deviance, dispersion)
-    correlation = gene_correlation(genes, genes.means(fit.coef), dispersions)
-    spike = Spike(estimate, error, df)
+    correlation = gene_correlation(observed, observed.means(fit.coef), dispersions)
+    spike = Spike(estimate, error, df, _DOUBT * correlation if factors else 0)
     shift = spike.centre(max_size_error) if max_size_error else 0.0
-    inflation = spike.inflation(shift, correlation) if empirical_null else 1.0
-    _warn_of_corrections(shift, max_size_error, inflation)
+    least = 1 + float(np.median((factors.change_error / error) ** 2)) if factors else 1.0
+    inflation = spike.inflation(shift, correlation, least) if empirical_null else 1.0
+    _warn_of_corrections(shift, max_size_error, inflation / least)
     if sizes_from_counts and (rival := spike.rival(shift, inflation)):
         warn(
             f"More genes seem to share a log2 fold change of {rival / np.log(2):+.1f} than of zero. Size "
@@ -104,7 +129,8 @@ def first_pass(
         error,
         shift,
         correlation,
-        inflation,
+        inflation * (_HEAVIER_TAILS if factors else 1),
+        factors,
     )
 
 
@@ -124,6 +150,7 @@ def _warn_if_overdispersed(genes: Genes, deviance: np.ndarray, dispersion: float
 
 
 def _warn_of_corrections(shift: float, limit: float, inflation: float) -> None:
+    """`inflation` is the part that no adjustment for factors accounts for."""
     if limit and abs(shift) > 0.98 * limit:
         warn(
             f"The bulk of the genes differs between the groups by {np.expm1(shift):+.0%} or more, and only "

@@ -1,10 +1,10 @@
-"""Widened likelihoods as a model of the counts, for predictive checks and LOO.
+"""Widened likelihoods and hidden factors as a model of the counts, for predictive checks and LOO.
 
-A fit widens a gene's likelihood about its own estimate, which has seen every count and so would flatter the
-prediction of one that is left out. For a normal likelihood it is the same as a chance difference between the
-groups, which has seen none:
+A fit widens a gene's likelihood about its own estimate, and takes its offsets from its own residuals. Both
+have seen every count, and so would flatter the prediction of one that is left out. For a normal likelihood
+they are the same as chance differences along the groups and along each factor, which have seen none:
 
-    drift ~ Normal(0, (inflation - 1) * error^2),   and the counts differ by change + drift
+    unwanted_k ~ Normal(0, (variance ratio_k - 1) * error_k^2),   added to the log means along direction k
 """
 
 from collections.abc import Callable
@@ -21,31 +21,44 @@ from countzoo.numerics.noise import generators
 from countzoo.protocol import Arrays, Features
 
 
-def with_drift(genes: Features, pilot: Pilot, change: Callable[[Arrays, np.ndarray], np.ndarray]) -> Features:
+def with_unwanted_variation(
+    genes: Features, pilot: Pilot, change: Callable[[Arrays, np.ndarray], np.ndarray]
+) -> Features:
     """`change` gives the log fold changes of some rows from their draws."""
-    if pilot.inflation == 1:
+    if pilot.inflation == 1 and not pilot.factors:
         return genes
-    problem, share = genes.problem, 1 - 1 / pilot.inflation
+    problem, directions = genes.problem, pilot.genes.design[:, 1:].T
+    seen, error = pilot.estimate[:, None], pilot.error[:, None]
+    ratio = np.full_like(error, pilot.inflation)
+    if factors := pilot.factors:
+        directions = np.vstack([directions, factors.directions])
+        seen = np.column_stack([pilot.estimate + factors.change, factors.scores])
+        shared = (factors.variance_ratio - 1) * (factors.slopes * factors.noise[:, None] / error) ** 2
+        ratio = np.hstack([ratio + shared.sum(axis=1, keepdims=True), factors.variance_ratio])
+        error = np.column_stack([error, *[factors.noise] * len(factors.directions)])
+    share = np.maximum(1 - 1 / ratio, 1e-6)
 
     def draws(rows: np.ndarray) -> Arrays:
-        drawn = genes.draws(rows)
-        unexplained = pilot.estimate[rows, None, None] - change(drawn, rows)
+        drawn, each = genes.draws(rows), (rows, None, None)
+        unexplained = seen[each] - change(drawn, rows)[..., None] * np.eye(len(directions))[0]
         noise = np.array(
-            [each.normal(size=unexplained.shape[1:]) for each in generators(2, problem.names[rows])]
+            [random.normal(size=unexplained.shape[1:]) for random in generators(2, problem.names[rows])]
         )
-        return drawn | {"drift": share * unexplained + share**0.5 * pilot.error[rows, None, None] * noise}
+        return drawn | {"unwanted": share[each] * unexplained + share[each] ** 0.5 * error[each] * noise}
 
-    drifting = replace(
+    own = {"log_size": np.broadcast_to(pilot.log_size, pilot.genes.counts.shape)}
+    varying = replace(
         problem,
-        declaration=_drifting_gene,
-        units=problem.units | {"drift_sd": pilot.error * (pilot.inflation - 1) ** 0.5},
-        shared=problem.shared | {"gene": problem.declaration, "inflation": np.float64(1)},
+        declaration=_varying_gene,
+        units=problem.units | own | {"unwanted_sd": error * (ratio * share) ** 0.5},
+        shared=problem.shared
+        | {"gene": problem.declaration, "directions": directions, "inflation": np.float64(1)},
     )
-    return replace(genes, problem=drifting, draws=draws, approximate=True)
+    return replace(genes, problem=varying, draws=draws, approximate=True)
 
 
-def _drifting_gene(
-    gene: Callable[..., None], drift_sd: Array, log_size: Array, side: Array, **arguments: Any
+def _varying_gene(
+    gene: Callable[..., None], unwanted_sd: Array, directions: Array, log_size: Array, **arguments: Any
 ) -> None:
-    drift = numpyro.sample("drift", Normal(0, drift_sd))
-    gene(log_size=log_size + side * drift, side=side, **arguments)
+    unwanted = numpyro.sample("unwanted", Normal(0, unwanted_sd).to_event(1))
+    gene(log_size=log_size + unwanted @ directions, **arguments)

@@ -25,7 +25,7 @@ from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.likelihood_curves import Curves, LevelPrior, draw_nuisance, tabulate
 from countzoo.models.two_group.marginal_likelihood import GammaVariable
-from countzoo.models.two_group.predictive import with_drift
+from countzoo.models.two_group.predictive import with_unwanted_variation
 from countzoo.numerics.noise import stream_of
 from countzoo.protocol import Arrays, Features, Labelled, Methods, Posterior, Problem
 from countzoo.results.table import LOG2
@@ -92,7 +92,7 @@ class AMAP(Options, TwoGroupModel[State]):
             return draws | {"effect_class": draw_effect_classes(units.problem, draws, rows)}
 
         genes = replace(units, draws=with_classes) if posterior.draws else units
-        return with_drift(genes, state.pilot, partial(_changes, state))
+        return with_unwanted_variation(genes, state.pilot, partial(_changes, state))
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         return super().label(state, draws | {"change": _changes(state, draws, rows)}, rows)
@@ -130,7 +130,7 @@ class AMAP(Options, TwoGroupModel[State]):
             f"Two groups were compared by the AMAP test. Counts were {family}, and log fold changes came "
             "from a mixture of normals and a point at zero, learnt from all genes by EM."
         )
-        return Methods([model, *self._shared_sentences()], (TWO_GROUPS, AMAP_TEST))
+        return Methods([model, *self._shared_sentences(state)], (TWO_GROUPS, AMAP_TEST))
 
     def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
         if posterior.draws:

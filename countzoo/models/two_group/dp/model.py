@@ -18,7 +18,7 @@ from countzoo.models.two_group.dp.updates import Restaurant
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.likelihood_curves import Curves, LevelPrior, draw_nuisance, tabulate
 from countzoo.models.two_group.marginal_likelihood import GammaVariable
-from countzoo.models.two_group.predictive import with_drift
+from countzoo.models.two_group.predictive import with_unwanted_variation
 from countzoo.numerics.noise import stream_of
 from countzoo.protocol import Arrays, Features, Methods, Posterior, Problem
 from countzoo.results.table import LOG2
@@ -34,6 +34,8 @@ _CROWDED = 0.2
 class State(TwoGroupState):
     hyperparameters: Hyperparameters
     curves: Curves
+    cluster_sd: float
+    """How far the intervals let a gene's log fold change lie from its cluster's."""
 
 
 class DPFoldChange(Options, TwoGroupModel[State]):
@@ -51,9 +53,8 @@ class DPFoldChange(Options, TwoGroupModel[State]):
             data, self.dispersion, alpha_shape=self.alpha_shape, alpha_rate=self.alpha_rate
         )
         chosen = self._hyperparameters(pilot)
-        return State(
-            groups, pilot, chosen, tabulate(pilot, level_prior(chosen), np.zeros(len(pilot.level), int))
-        )
+        curves = tabulate(pilot, level_prior(chosen), np.zeros(len(pilot.level), int))
+        return State(groups, pilot, chosen, curves, pilot.resolution(self.noise_fold_change))
 
     def problem(self, state: State) -> Problem:
         chosen, size = state.hyperparameters, state.hyperparameters.max_clusters
@@ -113,7 +114,7 @@ class DPFoldChange(Options, TwoGroupModel[State]):
             posterior.converged.repeat(len(names)),
             shared={name: posterior.draws[name] for name in label_free if name in posterior.draws},
         )
-        return with_drift(genes, pilot, lambda drawn, rows: drawn["change"])
+        return with_unwanted_variation(genes, pilot, lambda drawn, rows: drawn["change"])
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         weights, changes = _tables(posterior.draws)
@@ -152,7 +153,7 @@ class DPFoldChange(Options, TwoGroupModel[State]):
             else "the lower quartile of the genes' standard errors"
         )
         unseen = "" if self.noise_fold_change == 1 else f"Changes of at most {noise} counted as none."
-        return Methods([model, unseen, *self._shared_sentences()], (TWO_GROUPS,))
+        return Methods([model, unseen, *self._shared_sentences(state)], (TWO_GROUPS,))
 
     def _columns(self, state: State, posterior: Posterior, hypothesis: Hypothesis) -> Arrays:
         noise = state.pilot.resolution(self.noise_fold_change)
@@ -161,7 +162,16 @@ class DPFoldChange(Options, TwoGroupModel[State]):
                 f"The genes are so noisy that changes up to {np.exp(noise):.2f}-fold count as none. "
                 "A smaller noise_fold_change finds more, at a risk of calling unchanged genes."
             )
-        return summary.summarise(state.curves, *_tables(posterior.draws), replace(hypothesis, noise=noise))
+        tables, hypothesis = _tables(posterior.draws), replace(hypothesis, noise=noise)
+        columns = summary.summarise(state.curves, *tables, hypothesis)
+        if state.cluster_sd:
+            # Real changes are not exactly a few clusters', which would make the best intervals too short.
+            smooth = summary.summarise(
+                state.curves, *summary.smoothed_prior(*tables, state.cluster_sd), hypothesis
+            )
+            columns["lower"] = np.minimum(columns["lower"], smooth["lower"])
+            columns["upper"] = np.maximum(columns["upper"], smooth["upper"])
+        return columns
 
 
 def level_prior(chosen: Hyperparameters) -> LevelPrior:

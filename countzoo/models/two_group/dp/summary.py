@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
+from scipy.ndimage import gaussian_filter1d
 
 from countzoo.engine.chunks import map_units
 from countzoo.models.two_group.dp.metropolis import likelihoods_from
@@ -39,6 +40,16 @@ def summarise(curves: Curves, weights: np.ndarray, changes: np.ndarray, hypothes
         return hypothesis.columns(Changes(at_zero * (weights[:, 0] @ inverse), mass, edges, edges + width))
 
     return map_units(_likelihoods, curves, points, widest=32, reduce=columns, label="Summarising")
+
+
+def smoothed_prior(weights: np.ndarray, changes: np.ndarray, sd: float) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the draws as one draw, with each cluster but the null spread into a normal of this sd."""
+    step, used = max(sd / _CELLS_PER_ERROR, _WIDEST_CELL / 4), weights[:, 1:] > _NEGLIGIBLE
+    places, reach = np.rint(changes[:, 1:][used] / step).astype(int), 4 * _CELLS_PER_ERROR
+    first = places.min(initial=0) - reach
+    mass = np.pad(np.bincount(places - first, weights[:, 1:][used]), (0, reach))
+    smooth = np.r_[weights[:, 0].sum(), gaussian_filter1d(mass, sd / step, output=float)] / len(weights)
+    return smooth[None], np.r_[0, (first + np.arange(len(mass))) * step][None]
 
 
 def draw_changes(curves: Curves, weights: np.ndarray, changes: np.ndarray, streams: np.ndarray) -> np.ndarray:

@@ -9,9 +9,9 @@ from countzoo.engine import source as _source  # noqa: F401 (notes the time of t
 from countzoo.errors import CountzooWarning, InputError
 
 if TYPE_CHECKING:
+    from countzoo.api.distributions import NegativeBinomial
     from countzoo.api.fit import Fit
     from countzoo.api.functions import calibrate, compare, fit, load
-    from countzoo.numerics.negative_binomial import NegativeBinomial
     from countzoo.readers.read import read
 
 # Imported on first use, so that `countzoo --help` does not wait for JAX.
@@ -22,7 +22,7 @@ _MODULES = {
     "calibrate": "api.functions",
     "read": "readers.read",
     "Fit": "api.fit",
-    "NegativeBinomial": "numerics.negative_binomial",
+    "NegativeBinomial": "api.distributions",
 }
 
 __all__ = [

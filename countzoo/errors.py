@@ -21,6 +21,7 @@ class CountzooWarning(UserWarning):
 
 
 FOR_INFORMATION = "(For information only.)"
+IN_METHODS = f"The report's methods repeat this. {FOR_INFORMATION}"
 
 _recorded: ContextVar[list[str] | None] = ContextVar("recorded_warnings", default=None)
 
@@ -38,6 +39,11 @@ def warn(message: str) -> None:
 def inform(message: str) -> None:
     """As `warn`, for something that casts no doubt on the results. It does not affect the verdict."""
     warn(f"{message} {FOR_INFORMATION}")
+
+
+def disclose(message: str) -> None:
+    """As `inform`, for something that was done unasked. The report's methods paragraph repeats it."""
+    warn(f"{message} {IN_METHODS}")
 
 
 @contextmanager

@@ -1,6 +1,6 @@
 """Size factors estimated from the counts, which are features x samples."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,33 @@ from countzoo.errors import InputError, warn
 
 _RATIO_TRIM = 0.3
 _ABUNDANCE_TRIM = 0.05
+_FEW_READS, _MANY_READS = 5, 10
+_ENOUGH_GENES = 100
+_SHALLOW = 0.1
+"""The quantile of the samples that stands for the shallow ones."""
+
+
+def is_sparse(counts: np.ndarray) -> bool:
+    """Whether half of a shallow sample's genes with reads have so few that their ratios are biased."""
+    few = ((counts > 0) & (counts < _FEW_READS)).sum(axis=0) / np.maximum((counts > 0).sum(axis=0), 1)
+    return bool(np.quantile(few, 1 - _SHALLOW) > 0.5)
+
+
+def well_measured(counts: np.ndarray) -> np.ndarray | None:
+    """The genes in which even shallow samples should have many reads; None if they are too few."""
+    totals = counts.sum(axis=0)
+    rows = counts.sum(axis=1) / totals.sum() * np.quantile(totals, _SHALLOW) >= _MANY_READS
+    return rows if rows.sum() >= _ENOUGH_GENES and (counts[rows] > 0).mean(axis=0).min() > 0.5 else None
+
+
+def rivals(counts: np.ndarray) -> dict[str, Callable[[], np.ndarray]]:
+    """The methods that suit these counts, each as a function that gives the sizes."""
+    methods: dict[str, Callable[[], np.ndarray]] = {"total": lambda: counts.sum(axis=0)}
+    if not is_sparse(counts) and counts.all(axis=1).sum() >= _ENOUGH_GENES / 2:
+        complete = counts[counts.all(axis=1)]
+        methods["median_of_ratios"] = lambda: median_of_ratios(complete)
+        methods["tmm"] = lambda: counts.sum(axis=0) * tmm_factors(counts)
+    return methods
 
 
 def tmm_factors(counts: np.ndarray, sample_ids: Sequence[str] | pd.Index | None = None) -> np.ndarray:

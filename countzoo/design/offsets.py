@@ -11,24 +11,30 @@ from anndata import AnnData
 from countzoo.data.counts import positive_column, require_reads, unknown_column
 from countzoo.data.ids import as_ids, match_ids
 from countzoo.data.lengths import effective_lengths
-from countzoo.data.size_factors import median_of_ratios, tmm_factors
-from countzoo.errors import InputError, inform, warn
+from countzoo.data.size_factors import is_sparse, median_of_ratios, rivals, tmm_factors, well_measured
+from countzoo.design.cautions import sample_weights
+from countzoo.design.contrasts import Contrast
+from countzoo.design.design import Design
+from countzoo.errors import InputError, disclose, inform, listed, warn
 from countzoo.readers.numbers import read_numbers
 from countzoo.readers.tables import TableSource, describe
 
 Sizes: TypeAlias = str | Mapping[str, float] | PathLike[str] | pd.DataFrame
 
-_METHODS = ("tmm", "median_of_ratios", "total")
+METHODS = ("tmm", "median_of_ratios", "total")
+_FEWEST_GENES, _NOTABLE_SHIFT = 100, 0.25
 
 
-def gene_offsets(spec: Sizes, counts: np.ndarray, data: AnnData, features: np.ndarray) -> np.ndarray:
+def gene_offsets(
+    spec: Sizes, counts: np.ndarray, data: AnnData, features: np.ndarray, controls: np.ndarray | None = None
+) -> np.ndarray:
     """`log_offsets` for the `counts` of the chosen features, with their effective lengths if there are any.
 
     Only a gene's change in length between samples matters. Sizes are found from the counts without it.
     """
     ids, lengths = data.var_names[features], effective_lengths(data, features)
     if lengths is None:
-        return log_offsets(spec, counts, data.obs, ids)
+        return log_offsets(spec, counts, data.obs, ids, controls)
     if isinstance(spec, pd.DataFrame | PathLike):
         warn("The genes' effective lengths are ignored, since a table of size factors is the whole size.")
         return log_offsets(spec, counts, data.obs, ids)
@@ -37,7 +43,7 @@ def gene_offsets(spec: Sizes, counts: np.ndarray, data: AnnData, features: np.nd
         "do not grow with length, read the counts with `length_offsets` set to false."
     )
     log_change = np.log(lengths) - np.log(lengths).mean(axis=1, keepdims=True)
-    return log_change + log_offsets(spec, counts / np.exp(log_change), data.obs, ids)
+    return log_change + log_offsets(spec, counts / np.exp(log_change), data.obs, ids, controls)
 
 
 def log_offsets(
@@ -45,12 +51,14 @@ def log_offsets(
     counts: np.ndarray,
     samples: pd.DataFrame,
     feature_ids: pd.Index,
+    controls: np.ndarray | None = None,
 ) -> np.ndarray:
     """Log effective library sizes, of shape (samples,) or (features, samples).
 
     `spec` is a method, a sample column, a factor by sample id, or a table of factors by feature and
     sample. Given factors are the whole size: they are not multiplied by the totals. Each row is shifted
     to have the mean of the log totals, so that counts per million mean the same under every choice.
+    A method is applied to the counts of the `controls`, if there are any.
     """
     require_reads(counts, samples.index)
     totals = counts.sum(axis=0)
@@ -58,22 +66,72 @@ def log_offsets(
         sizes = _from_table(spec, samples.index, feature_ids)
     elif isinstance(spec, Mapping | pd.Series):
         sizes = _from_mapping(spec, samples.index)
-    elif spec in _METHODS and spec in samples.columns:
+    elif spec in METHODS and spec in samples.columns:
         raise InputError(f"{spec!r} is both a size factor method and a sample column. Rename the column.")
-    elif spec == "tmm":
-        sizes = totals * tmm_factors(counts, samples.index)
-    elif spec == "median_of_ratios":
-        sizes = median_of_ratios(counts)
-    elif spec == "total":
-        sizes = totals
+    elif spec in METHODS:
+        sizes = _estimated(str(spec), counts if controls is None else controls, samples.index)
     elif isinstance(spec, str) and spec in samples.columns:
         sizes = positive_column(samples, spec)
     else:
-        raise unknown_column(samples, spec, "size factor method or sample column", _METHODS)
+        raise unknown_column(samples, spec, "size factor method or sample column", METHODS)
     logs, log_totals = np.log(sizes), np.log(totals)
-    if not (isinstance(spec, str) and spec in _METHODS):
+    if not (isinstance(spec, str) and spec in METHODS):
         _warn_if_without_depth(np.atleast_2d(logs).mean(axis=0), log_totals)
     return logs + (log_totals.mean() - logs.mean(axis=-1, keepdims=True))
+
+
+def _estimated(method: str, counts: np.ndarray, sample_ids: pd.Index) -> np.ndarray:
+    totals = counts.sum(axis=0)
+    if method == "total":
+        return totals
+    if not is_sparse(counts):
+        return totals * tmm_factors(counts, sample_ids) if method == "tmm" else median_of_ratios(counts)
+    reason = "Many samples have only a few reads of each gene, which makes"
+    if method == "median_of_ratios":
+        warn(f'{reason} the median of ratios depend on their depth. Set size_factors = "tmm".')
+        return median_of_ratios(counts)
+    if (rows := well_measured(counts)) is None:
+        disclose(f"{reason} TMM depend on their depth. The size factors are the total counts instead.")
+        return totals
+    disclose(
+        f"{reason} TMM depend on their depth. It was therefore applied to the {rows.sum():,} best-measured "
+        "genes."
+    )
+    return counts[rows].sum(axis=0) * tmm_factors(counts[rows], sample_ids)
+
+
+def warn_if_contradicted(
+    log_size: np.ndarray,
+    method: str,
+    counts: np.ndarray,
+    design: Design,
+    contrasts: list[Contrast],
+    *,
+    from_controls: bool,
+) -> None:
+    """Where every other method would shift a contrast's fold changes, and all in the same direction."""
+    if len(counts) < _FEWEST_GENES:
+        return
+    weights = [sample_weights(design, each.weights) for each in contrasts]
+    names = [each.name for each in contrasts for _ in each.weights]
+    sides = np.hstack(weights) - np.hstack(weights).mean(axis=0)
+    sides /= np.abs(sides).sum(axis=0) / 2 + 1e-300
+    shifts: dict[str, np.ndarray] = {}
+    for other, estimate in rivals(counts).items():  # The quickest first: mostly one is enough to agree.
+        if other != method:
+            shifts[other] = (np.log(estimate()) - log_size) @ sides / np.log(2)
+            found = np.array(list(shifts.values()))
+            least = np.maximum(found.min(axis=0), -found.max(axis=0))
+            if least.max() < _NOTABLE_SHIFT:
+                return
+    # Totals alone prove nothing against a method that is there to correct them.
+    if shifts and not (method in METHODS and list(shifts) == ["total"]):
+        (inform if from_controls else warn)(
+            f"The size factors line up with {names[least.argmax()]!r} in a way that {listed(shifts)} would "
+            f"not: those would shift every log2 fold change by {least.max():.2f} or more. That is right if "
+            "the size factors come from spike-ins or controls, and most genes change. Otherwise compare "
+            "with another method."
+        )
 
 
 def _warn_if_without_depth(logs: np.ndarray, log_totals: np.ndarray) -> None:

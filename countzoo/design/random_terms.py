@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from countzoo.data.counts import sample_column
 from countzoo.design.basis import dependent_columns
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
+from countzoo.design.groupings import is_within, joint_codes
 from countzoo.design.syntax import Usage, parse_terms, usage
 from countzoo.design.variables import warn_if_mistyped
 from countzoo.errors import InputError, listed
@@ -105,7 +106,25 @@ def build_mixed_design(
         basis=block_diag(*(term.basis for term in terms)),
     )
     _require_estimable(formula, design, random, fixed_model)
-    return design, random
+    written = [f"({effects} {bar} {grouping})" for effects, bar, grouping in random_parts]
+    return _with_random_terms(design, random, written), random
+
+
+def _with_random_terms(design: Design, random: RandomDesign, written: list[str]) -> Design:
+    """It then knows which groupings have an effect for each unit, by an intercept or a slope."""
+    assert design.layout is not None
+    finest = [
+        joint_codes(
+            [codes, *(pd.factorize(random.matrix[:, at].round(9))[0] for at in random.columns(group))],
+            len(codes),
+        )
+        for group, codes in random.codes.items()
+    ]
+    groupings = design.layout.groupings | random.codes
+    modelled = [name for name, units in groupings.items() if any(is_within(each, units) for each in finest)]
+    return replace(
+        design, layout=replace(design.layout, groupings=groupings, modelled=modelled, random_terms=written)
+    )
 
 
 class Outline(NamedTuple):

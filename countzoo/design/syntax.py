@@ -8,6 +8,7 @@ from formulaic import Formula, SimpleFormula
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
+from countzoo.design.spellings import from_r
 from countzoo.errors import InputError
 
 MAX_COLUMNS = 1000
@@ -31,6 +32,7 @@ class Usage:
 
 def parse_terms(formula: str) -> list[Term]:
     """The terms in the order written. The intercept, if there is one, is the term of degree 0."""
+    formula = from_r(formula) if len(formula) <= _LONGEST_FORMULA else formula
     bare = _QUOTED.sub("column", formula)
     if "|" in bare:
         raise InputError(

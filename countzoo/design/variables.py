@@ -12,16 +12,12 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from countzoo.data.counts import sample_column
+from countzoo.design.groupings import is_within
 from countzoo.design.syntax import MAX_COLUMNS, usage
 from countzoo.errors import InputError, listed, warn
 from countzoo.readers.notation import MISSING_WORDS
 
 _INTERCEPT = Term([Factor("1", eval_method="literal")])
-_LABEL_NAME = re.compile(
-    r"(.*[\W_])?(batch|donor|patient|subject|individual|animal|mouse|litter|cage|lane|plate|run|rep(licate)?"
-    r"|slide|site|block|pair|group|cluster|id)([\W_]?(id|no|number))?",
-    re.IGNORECASE,
-)
 _EXTRA_FUNCTIONS = {"sqrt": np.sqrt, "log1p": np.log1p, "abs": np.abs, "sin": np.sin, "cos": np.cos}
 
 
@@ -39,6 +35,11 @@ class Variable:
     full: np.ndarray
     reduced: np.ndarray
 
+    def codes(self, column: pd.Series) -> np.ndarray:
+        """Each sample's level, by number."""
+        places = pd.Index(self.levels).get_indexer([str(level) for level in column.cat.categories])
+        return places.astype(np.int32)[column.cat.codes]
+
 
 def model_frame(
     parts: Sequence[Factor], samples: pd.DataFrame, factors: Collection[str]
@@ -47,13 +48,14 @@ def model_frame(
     columns: dict[str, pd.Series] = {}
     factor_columns: dict[str, str] = {}
     first_use: dict[str, str] = {}
+    named = {name.casefold() for name in factors}
     for part in parts:
         use = usage(part)
         bare = part.eval_method is Factor.EvalMethod.LOOKUP
         for name in use.columns:
             column = sample_column(samples, name)
             numeric = column.dtype.kind in "iuf"
-            asked = use.declared_factor or (bare and name in factors)
+            asked = use.declared_factor or (bare and name.casefold() in named)
             is_factor = asked or (bare and not numeric)
             earlier = first_use.setdefault(name, part.expr)
             if earlier != part.expr and (is_factor or earlier in factor_columns):
@@ -67,7 +69,7 @@ def model_frame(
             elif numeric:
                 columns[name] = column.astype(float)
                 if bare:
-                    _warn_if_labels(columns[name])
+                    _warn_if_labels(columns[name], samples)
             else:
                 raise InputError(
                     f"{part.expr!r} needs numbers, but the column {name!r} holds "
@@ -98,21 +100,39 @@ def _as_factor(column: pd.Series, asked: bool) -> pd.Series:
     return factor.cat.rename_categories(pd.Index(levels, dtype=object))  # or 2 beside 0.5 becomes 2.0
 
 
-def _warn_if_labels(column: pd.Series) -> None:
-    values = np.unique(column)
-    # With two values, a slope and a factor are the same model.
-    if len(values) < 3 or (values != np.floor(values)).any():
-        return
-    name, repeated = str(column.name), len(values) < len(column)
-    small = len(values) <= 10 and np.isin(values, np.arange(13)).all()
-    numbered = (np.diff(values) == 1).all() and 2 * len(values) <= len(column)
-    if (repeated and small) or numbered or _LABEL_NAME.fullmatch(name):
+def _warn_if_labels(column: pd.Series, samples: pd.DataFrame) -> None:
+    if _behaves_as_labels(column, samples):
+        name, values = str(column.name), np.unique(column)
         shown = ", ".join(f"{value:.0f}" for value in values[:10]) + ", ..." * (len(values) > 10)
         warn(
             f"The column {name!r} holds only the numbers {shown} and "
             "is used as a continuous covariate, with one slope. If they are labels, write "
             f"C({name if name.isidentifier() else f'`{name}`'}) in the design."
         )
+
+
+def _behaves_as_labels(column: pd.Series, samples: pd.DataFrame) -> bool:
+    """Labels recur, and are either counted off or arbitrary. Doses and times recur too, but are round."""
+    values, codes, sizes = np.unique(column, return_inverse=True, return_counts=True)
+    # With two values, a slope and a factor are the same model.
+    if len(values) < 3 or len(values) == len(column) or (values != np.floor(values)).any():
+        return False
+    if len(values) <= 10 and np.isin(values, np.arange(13)).all():
+        return True
+    if np.abs(values).max() > 2**53 or (sizes[codes] > 1).mean() < 0.8:
+        return False
+    # Ages in a large study recur as well, but thin out towards their ends.
+    if len(values) > 15 and sizes.max() > 4 * max(sizes[0], sizes[-1]):
+        return False
+    if (np.diff(values) == 1).all():
+        return True
+    is_round = values[0] <= 0 or (np.gcd.reduce(values.astype(np.int64)) > 1 and np.ptp(values) > values[0])
+    if is_round or ((values[1:] >= 2 * values[:-1]).all() and values[0] <= 1):
+        return False
+    # A measurement of each donor, such as the age, recurs because the donor does.
+    texts = (pd.factorize(other.astype(str))[0] for _, other in samples.items() if other.dtype.kind == "O")
+    of_donors = any(units.max() + 1 < len(units) and is_within(units, codes) for units in texts)
+    return not (of_donors and len(values) > 3 and values[-1] <= 120)
 
 
 def warn_if_mistyped(name: str, levels: list[str], asked: bool) -> None:
@@ -149,7 +169,10 @@ def model_matrix(terms: Sequence[Term], frame: pd.DataFrame) -> ModelMatrix:
 
 def factor_variable(part: Factor, frame: pd.DataFrame, name: str) -> Variable:
     one_of_each = frame[[name]].drop_duplicates(ignore_index=True).sort_values(name)
-    return Variable(name, [str(level) for level in one_of_each[name]], *_codings(part, one_of_each))
+    levels, (full, reduced) = [str(level) for level in one_of_each[name]], _codings(part, one_of_each)
+    # In the order of the coding, and with the level that it leaves at zero first.
+    order = np.lexsort([full.argmax(axis=1), reduced.any(axis=1) | ("contr.poly" in part.expr)])
+    return Variable(name, [levels[at] for at in order], full[order], reduced[order])
 
 
 def covariate_variable(part: Factor, frame: pd.DataFrame) -> Variable:

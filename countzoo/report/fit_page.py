@@ -64,8 +64,11 @@ def results_to_show(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:
 
 
 def _informative(results: pd.DataFrame) -> pd.DataFrame:
+    names = results.get("contrast", [])
     if "contrast" in results and results["contrast"].nunique() == 1 and len(count_calls(results)):
         results = results.drop(columns="contrast")  # The table of calls names it.
+    if "direction" in results and set(results["direction"]) <= set(names):
+        results = results.drop(columns="direction")  # The contrast's name says it.
     return results.dropna(axis="columns", how="all")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from countzoo.errors import IN_METHODS
 from countzoo.protocol import Methods
 from countzoo.results.fit_data import FitData
 
@@ -18,7 +19,8 @@ _LIBRARIES = {"numpyro": "NumPyro", "jax": "JAX", "pyro-ppl": "Pyro", "torch": "
 
 def methods_of(fit: FitData) -> Methods:
     own = fit.model.methods(fit.state, bayesian=fit.backend.bayesian)
-    sentences = [*own.sentences, _backend_sentence(fit)]
+    unasked = [each.removesuffix(f" {IN_METHODS}") for each in fit.warnings if each.endswith(IN_METHODS)]
+    sentences = [*own.sentences, *unasked, _backend_sentence(fit)]
     if own.sources and len(fit.posterior.converged) > 1:
         sentences.append("Any parameters that features share were estimated first, and then taken as known.")
     if own.sources:

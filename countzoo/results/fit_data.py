@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from countzoo.engine.chunks import Execution, executing
-from countzoo.errors import unknown
+from countzoo.errors import recorded_warnings, unknown
 from countzoo.protocol import Backend, Features, Model, Posterior
 
 
@@ -40,7 +40,7 @@ class FitData:
             if name not in self.model.summary_options:
                 raise unknown("option that can change without a refit", name, self.model.summary_options)
         changed = type(self.model)(**dict(self.model) | options)
-        with self.computing():
+        with self.computing(), recorded_warnings():  # So that no warning is given twice.
             return changed.summarise(self.state, self.posterior)
 
     def features(self) -> Features:

@@ -58,9 +58,27 @@ def _two_groups_without_factors_or_smoothing(fit: Record) -> None:
         fit["state"]["cluster_sd"] = 0.0
 
 
+def _designs_without_layout(record: Record) -> None:
+    """Wherever a state has a design. Its levels keep their order, so its contrasts keep their signs."""
+    if "term_coefficients" in record:
+        record["layout"] = None
+    for value in record.values():
+        if isinstance(value, dict):
+            _designs_without_layout(value)
+
+
+def _without_controls_or_group_filter(fit: Record) -> None:
+    if fit["model"]["name"] in ("nb_glm", "nb_mixed"):
+        fit["model"] |= {"control_features": None, "min_count": None}
+    if fit["model"]["name"] == "nb_glm":
+        fit["state"]["zeros_as_released"] = True
+
+
 _STEPS: dict[int, list[Step]] = {
     2: [
         _without_source_checksum,
+        _designs_without_layout,
+        _without_controls_or_group_filter,
         _unshared_mixed_variances,
         _threshold_de_with_two_step_prior,
         _nb_glm_as_released,

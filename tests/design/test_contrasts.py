@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 from pydantic import TypeAdapter, ValidationError
 
-from countzoo.design.contrasts import ContrastSpec, named_factors, resolve_contrasts
+from countzoo.design.contrast_forms import ContrastSpec, named_factors
+from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.formula import build_design
 from countzoo.errors import CountzooWarning, InputError
 

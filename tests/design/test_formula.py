@@ -1,4 +1,5 @@
 import itertools
+import warnings
 from unittest import mock
 
 import formulaic
@@ -110,7 +111,8 @@ def test_kinds_of_factor(samples):
         flag=samples.sex == "p",
         dose=samples.batch.map({1: 10.0, 2: 2.0, 3: 0.5}),
     )
-    design = build_design("~ `cell type` + flag + dose", sheet, factors=["dose"])
+    with pytest.warns(CountzooWarning, match=r"takes it as a factor with 3 levels.*Write C\(dose\)"):
+        design = build_design("~ `cell type` + flag + dose", sheet, factors=["dose"])
     assert {factor: list(levels) for factor, levels in design.levels.items()} == {
         "cell type": ["c", "b", "a"],
         "flag": ["False", "True"],
@@ -149,13 +151,6 @@ def test_likely_mistakes_get_a_warning(samples, values, message):
         ("~ gap", "missing values for the samples 's0'"),
         ("~ same", "'same' has only one level"),
         ("~ sex + one", "'one' cannot be estimated, because it has the same value"),
-        (
-            "~ sex + group + twin",
-            r"'twin\[T.True\]' cannot be estimated.*'twin' is confounded with 'group'\.",
-        ),
-        ("~ z + raw", "'z', 'raw' are confounded|'raw' is confounded with 'z'"),
-        ("~ group * gappy", r"'group\[T.c\]:gappy\[T.q\]' cannot .* no sample has 'group = c and gappy = q'"),
-        ("~ sex + id", "25 coefficients for 24 samples"),
         ("~ cr(x, df=3)", "constraints='center'"),
         ("~ Intercept", "Duplicate coefficient names"),
         ("~ group +", "Cannot parse"),
@@ -180,14 +175,57 @@ def test_bad_designs(samples, formula, message):
         gap=samples.x.mask(samples.index == "s0"),
         same="a",
         one=1.5,
-        twin=samples.group == "b",
-        raw=1e9 + 1e3 * samples.z,
-        gappy=samples.sex.mask(samples.group == "c", "p"),
         id=samples.index,
         Intercept=samples.z,
     )
     with pytest.raises(InputError, match=message):
         build_design(formula, sheet)
+
+
+@pytest.mark.parametrize(
+    ("values", "are_labels"),
+    [
+        ([101, 205, 317, 422] * 6, True),
+        ([20200115, 20200302, 20200611] * 8, True),
+        (np.repeat(np.arange(1001, 1013), 2), True),
+        ([17, 42, 88] * 8, True),
+        ([0, 6, 24] * 8, False),
+        ([10, 20, 50, 100] * 6, False),
+        ([1, 10, 100] * 8, False),
+        (np.arange(24) * 3 + 20, False),
+        ([34, 34, 41, 52, 52, *range(55, 74)], False),
+    ],
+)
+@pytest.mark.parametrize("name", ["kit", "batch"])
+def test_labels_are_told_from_quantities_by_their_values(samples, name, values, are_labels):
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        build_design(f"~ {name} + group", samples[["group"]].assign(**{name: values}))
+    assert any("If they are labels" in str(each.message) for each in caught) == are_labels
+
+
+@pytest.mark.parametrize(
+    ("in_r", "ours"),
+    [
+        ("factor(batch) + as.factor(group)", "C(batch) + C(group)"),
+        ('factor(group, levels = c("c", "a", "b"))', 'C(group, levels=["c", "a", "b"])'),
+        (
+            "relevel(factor(group), ref = 'b') + relevel(batch, 2)",
+            "C(group, contr.treatment('b')) + C(batch, contr.treatment(2))",
+        ),
+        (
+            "splines::ns(log(x), df = 3) + ns(z, 2)",
+            "cr(log(x), df=3, constraints='center') + cr(z, df=2, constraints='center')",
+        ),
+        ("x + I(x^2) + poly(z, 2, raw = TRUE)", "x + I(x**2) + poly(z, 2, raw=True)"),
+    ],
+)
+def test_rs_spellings(samples, in_r, ours):
+    assert_allclose(build_design(f"~ {in_r}", samples).matrix, build_design(f"~ {ours}", samples).matrix)
+
+
+def test_a_name_in_backticks_is_not_translated(samples):
+    design = build_design("~ `factor(a)`", samples.assign(**{"factor(a)": samples.x}))
+    assert design.coefficients == ["Intercept", "factor(a)"]
 
 
 def test_a_factor_with_too_many_levels():

@@ -47,7 +47,7 @@ def names():
         backends = [f"default {model.backends[0]}", *model.backends]
         sections[f"model {model.name}"] = {"(class)": [model.__name__], "(backends)": backends, **keys}
     sections |= {f"backend {name}": _keys(BACKENDS[name]) for name in BACKENDS.names}
-    sections["size_factors by name"] = _bare(offsets._METHODS)
+    sections["size_factors by name"] = _bare(offsets.METHODS)
     sections["exported columns"] = {style: list(each.values()) for style, each in spreadsheets._NAMES.items()}
     return sections | {"statuses": _bare(public.STATUSES)}
 

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 
 from countzoo.data.counts import sample_column
-from countzoo.design.contrasts import find_level, named_factors, resolve_contrasts
+from countzoo.design.contrast_forms import named_factors
+from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.formula import build_design
+from countzoo.design.names import find_level
 from countzoo.design.random_terms import outline
 from countzoo.errors import InputError, listed, located
 from countzoo.protocol import Model

@@ -22,7 +22,7 @@ from countzoo.cli.config import (
     read_sections,
 )
 from countzoo.data.counts import unknown_column
-from countzoo.design.contrasts import find_level
+from countzoo.design.names import find_level
 from countzoo.design.random_terms import outline
 from countzoo.errors import InputError, listed, located, unknown, warn
 from countzoo.inference import BACKENDS

@@ -8,7 +8,8 @@ from typing import ClassVar, Generic, TypeVar
 import numpy as np
 import pandas as pd
 
-from countzoo.design.contrasts import named_factors, resolve_contrasts
+from countzoo.design.contrast_forms import named_factors
+from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.design import Design
 from countzoo.design.random_terms import RandomDesign, build_mixed_design
 from countzoo.errors import warn
@@ -61,9 +62,8 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
             unbounded = zero_groups.unbounded(study.empty, design.matrix, contrast.weights)
             status = {"status": np.where(unbounded, ZERO_GROUP, OK)}
             estimates = zero_groups.with_open_intervals(columns, unbounded) | per_gene | status
-            tables.append(
-                results_table(study.features, study.tested, posterior, estimates, contrast=contrast.name)
-            )
+            table = results_table(study.features, study.tested, posterior, estimates, contrast=contrast.name)
+            tables.append(table.assign(direction=contrast.direction))
         return pd.concat(tables, ignore_index=True)
 
     def _tests(self, state: MixedState, posterior: Posterior, contrasts: list[np.ndarray]) -> list[Arrays]:

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.data.counts import dense_counts
 from countzoo.design.contrasts import resolve_contrasts
-from countzoo.design.offsets import gene_offsets
 from countzoo.models.methods import GEODIFF, library_sentence
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.options import NBOptions
@@ -18,7 +16,7 @@ from countzoo.models.mixed.simulate import simulate
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
 from countzoo.models.rnaseq.dispersion import average_log_cpm
-from countzoo.models.rnaseq.options import enough_reads
+from countzoo.models.rnaseq.libraries import read_libraries
 from countzoo.protocol import Backend, Methods, Posterior, Refitting, Simulation
 
 
@@ -33,10 +31,8 @@ class NBMixed(NBOptions, MixedModel[State]):
     uses_lengths: ClassVar[bool] = True
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
-        counts = dense_counts(data)
         design, random = self._designs(data.obs, bayesian=bayesian)
-        tested = enough_reads(counts, self.min_total)
-        counts = counts[tested]
+        tested, counts, log_size = read_libraries(self, data, design)
         study = Study(
             features=data.var_names.to_numpy(str),
             samples=data.obs_names.to_numpy(str),
@@ -44,10 +40,7 @@ class NBMixed(NBOptions, MixedModel[State]):
             design=design,
             random=random,
             precision=self._weak_precision(design, bayesian=bayesian),
-            data={
-                "counts": counts,
-                "log_size": gene_offsets(self.size_factors, counts, data, tested),
-            },
+            data={"counts": counts, "log_size": log_size},
             empty=empty_samples(counts, design.matrix),
         )
         study = replace(study, variance_prior=self._variance_prior(study, bayesian=bayesian))

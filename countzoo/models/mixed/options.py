@@ -5,12 +5,12 @@ from typing import Generic, Literal
 import numpy as np
 from pydantic import Field, PositiveFloat
 
-from countzoo.design.contrasts import ContrastSpec
+from countzoo.design.contrast_forms import ContrastSpec
 from countzoo.design.random_terms import RandomDesign
 from countzoo.errors import InputError
 from countzoo.models.geomx.threshold.signal_stage import TwoStepModel
 from countzoo.models.mixed.declaration import InverseWishart
-from countzoo.models.rnaseq.options import MinTotal, SizeFactors
+from countzoo.models.rnaseq.options import ControlFeatures, MinCount, MinTotal, SizeFactors
 from countzoo.protocol import State
 from countzoo.results.table import LOG2
 from countzoo.settings import Settings
@@ -67,7 +67,9 @@ class Options(Settings):
 
 class NBOptions(Options):
     size_factors: SizeFactors = "tmm"
+    control_features: ControlFeatures = None
     min_total: MinTotal = 10
+    min_count: MinCount = None
 
 
 class ThresholdOptions(Options, TwoStepModel[State], Generic[State]):

@@ -4,14 +4,16 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import stdtr
 
-from countzoo.design.design import leverages
+from countzoo.design.design import among_replicates, leverages
 from countzoo.models.nb_glm.options import Options
 from countzoo.models.rnaseq.dispersion import Dispersions
 from countzoo.models.rnaseq.glm import Genes, GLMFit, fit_glm
 from countzoo.protocol import NOT_CONVERGED, OK, ZERO_GROUP, Arrays
 from countzoo.results.effects import chi_square_test, margin_test, squared_distance, wald_test
 from countzoo.results.empirical_null import null_inflation
+from countzoo.results.table import LOG2
 
 # A finite estimate's sd is a few units at most; one held only by the wide prior has hundreds.
 UNBOUNDED_SD = 50.0
@@ -25,6 +27,8 @@ def classical_test(
     contrast: np.ndarray,
     options: Options,
     inflation: float = 1.0,
+    *,
+    as_released: bool = False,
 ) -> Arrays:
     """Test `contrast @ coef = 0`, or that its size is at most `min_fold_change`.
 
@@ -35,7 +39,9 @@ def classical_test(
     ratio = np.maximum(reduced.deviance - full.deviance, 0)
     direction = np.where(ratio > 1e-3, np.sign(coef @ contrast[0]), 0)
     if (unbounded := _unbounded(genes, full, contrast)).any():
-        finite = fit_glm(with_half_a_read(genes.subset(unbounded)), dispersion[unbounded])
+        finite = fit_glm(
+            with_half_a_read(genes.subset(unbounded), as_released=as_released), dispersion[unbounded]
+        )
         coef, root = coef.copy(), root.copy()
         coef[unbounded], root[unbounded] = finite.coef, finite.root
 
@@ -50,6 +56,12 @@ def classical_test(
     if margin := math.log2(options.min_fold_change):
         columns["p_value"] = margin_test(columns["log2_fc"], columns["se"], margin, df)
         del columns["statistic"]
+        if unbounded.any() and not as_released:
+            held = _deviances_at_margins(
+                genes.subset(unbounded), dispersion[unbounded], contrast, margin * LOG2
+            )
+            distances = np.sqrt(np.maximum(held - full.deviance[unbounded], 0) / scale[unbounded])
+            columns["p_value"][unbounded] = np.minimum(stdtr(df, -distances).sum(axis=0), 1)
     elif options.test == "lrt":
         columns |= chi_square_test(ratio / scale, len(contrast), df)
     if options._widens:
@@ -63,10 +75,12 @@ def bulk_inflation(fit: GLMFit, contrast: np.ndarray) -> float:
     return null_inflation(squared_distance(fit.coef @ contrast.T, contrast @ fit.root), len(contrast))
 
 
-def with_half_a_read(genes: Genes) -> Genes:
+def with_half_a_read(genes: Genes, *, as_released: bool = False) -> Genes:
     """For finite estimates where a group is all zero: half a read a coefficient, by leverage and depth."""
     size = np.exp(genes.log_size)
-    added = leverages(genes.design) / 2 * size / size.mean(axis=-1, keepdims=True)
+    # Each sample against its own replicates, so that the depth of other groups plays no part.
+    typical = size.mean(axis=-1, keepdims=True) if as_released else among_replicates(size, genes.design)
+    added = leverages(genes.design) / 2 * size / typical
     return replace(genes, counts=genes.counts + added)
 
 
@@ -86,6 +100,15 @@ def _fit_without(contrast: np.ndarray, genes: Genes, dispersion: np.ndarray) -> 
     kept = np.linalg.svd(contrast)[2].T
     kept[:, : len(contrast)] = 0
     return fit_glm(replace(genes, design=genes.design @ kept), dispersion)
+
+
+def _deviances_at_margins(
+    genes: Genes, dispersion: np.ndarray, contrast: np.ndarray, margin: float
+) -> np.ndarray:
+    """The deviances with the effect held at each margin. An infinite estimate has no Wald test."""
+    along = genes.design @ np.linalg.pinv(contrast)[:, 0]
+    held = (replace(genes, log_size=genes.log_size + each * along) for each in (margin, -margin))
+    return np.array([_fit_without(contrast, each, dispersion).deviance for each in held])
 
 
 def _unbounded(genes: Genes, fit: GLMFit, contrast: np.ndarray) -> np.ndarray:

@@ -10,11 +10,10 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.data.counts import dense_counts
-from countzoo.design.contrasts import named_factors
+from countzoo.design.contrast_forms import named_factors
+from countzoo.design.contrasts import directions
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
-from countzoo.design.offsets import gene_offsets
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.methods import ADJUSTED_P, CLC, MEAN_NULL, library_sentence, margin_sentence
 from countzoo.models.nb_glm import outliers, plots, shuffles
@@ -35,7 +34,8 @@ from countzoo.models.rnaseq.dispersion import (
     trend_without_replicates,
 )
 from countzoo.models.rnaseq.glm import Genes, GLMFit, fit_glm
-from countzoo.models.rnaseq.options import enough_reads, require_intercept
+from countzoo.models.rnaseq.libraries import read_libraries
+from countzoo.models.rnaseq.options import require_intercept
 from countzoo.protocol import (
     NOT_CONVERGED,
     OK,
@@ -73,6 +73,8 @@ class State:
     dispersion_median: np.ndarray | None = None
     dispersion_sd: float | None = None
     effect_prior: EffectPrior | None = None
+    zeros_as_released: bool = False
+    """In a fit that release 0.1 stored, groups of zeros are treated as they were then."""
 
 
 class NBGLM(Options, Model[State]):
@@ -86,15 +88,13 @@ class NBGLM(Options, Model[State]):
     uses_lengths: ClassVar[bool] = True
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
-        counts = dense_counts(data)
         design = build_design(self.design, data.obs, named_factors(self.contrast))
         self._contrasts(design, extra_columns=0)  # A mistake in them should not wait for the fit.
-        tested = enough_reads(counts, self.min_total)
         require_intercept(design)
+        tested, counts, log_size = read_libraries(self, data, design)
         self._check_gene_count(int(tested.sum()), data.obs, bayesian=bayesian)
         self._warn_of_unused_options(bayesian=bayesian)
-        log_size = gene_offsets(self.size_factors, counts[tested], data, tested)
-        genes = Genes(counts[tested], log_size, np.ones(data.n_obs), design.matrix)
+        genes = Genes(counts, log_size, np.ones(data.n_obs), design.matrix)
         abundance = average_log_cpm(genes.counts, log_size)
         genes, dispersions, fit, profile = self._shared_stages(genes, design, abundance)
 
@@ -131,7 +131,14 @@ class NBGLM(Options, Model[State]):
         if mode := posterior.mode:
             coef = mode.values["coef"]
             full = fit_glm(genes, dispersion, coef)._replace(coef=coef, root=mode.roots["coef"])
-            test = partial(classical_test, genes, state.dispersions, full, options=self)
+            test = partial(
+                classical_test,
+                genes,
+                state.dispersions,
+                full,
+                options=self,
+                as_released=state.zeros_as_released,
+            )
         else:
             test = partial(self._posterior_summary, state, posterior, dispersion)
         tables = {}
@@ -151,6 +158,7 @@ class NBGLM(Options, Model[State]):
                 state, {name: is_called(each).sum() for name, each in tables.items()}
             )
         results = pd.concat(tables.values(), ignore_index=True)
+        results["direction"] = results["contrast"].map(directions(self.contrast, state.design))
         if "inflation" in results:
             warn_if_inflated(results["inflation"].max())
         return results

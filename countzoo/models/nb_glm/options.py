@@ -11,7 +11,9 @@ from countzoo.errors import warn
 from countzoo.models.nb_glm.outliers import can_be_outlier
 from countzoo.models.rnaseq.options import (
     Contrast,
+    ControlFeatures,
     Formula,
+    MinCount,
     MinFoldChange,
     MinTotal,
     SizeFactors,
@@ -28,7 +30,9 @@ class Options(Settings):
     design: Formula
     contrast: Contrast = None
     size_factors: SizeFactors = "tmm"
+    control_features: ControlFeatures = None
     min_total: MinTotal = 10
+    min_count: MinCount = None
     prior_df: PositiveFloat | Literal["estimate"] = "estimate"
     """The weight of a gene's neighbours in its dispersion, in residual degrees of freedom (a number such
     as 20), or "estimate"."""
@@ -66,7 +70,8 @@ class Options(Settings):
     def _check_gene_count(self, genes: int, samples: pd.DataFrame, *, bayesian: bool) -> None:
         """The shared stages learn from many genes, and would otherwise fail without a sign."""
         learnt = {
-            "the size factors": estimates_size_factors(self.size_factors, genes, samples),
+            "the size factors": not self.control_features
+            and estimates_size_factors(self.size_factors, genes, samples),
             "the dispersions": not self._known_dispersion,
             "the empirical null": self._widens,
             "the prior on effects": bayesian,

@@ -5,12 +5,31 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, NonNegativeFloat
+from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat
 
-from countzoo.design.contrasts import ContrastSpec, resolve_contrasts
+from countzoo.design.contrast_forms import ContrastSpec
+from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.design import Design
-from countzoo.errors import InputError
+from countzoo.errors import InputError, listed
 from countzoo.numerics.negative_binomial import POISSON
+
+
+def _plain(value: object) -> object:
+    """What pandas and NumPy hold, in a form that a config and a stored fit can hold too."""
+    if isinstance(value, pd.Series):
+        if value.index.has_duplicates:
+            raise InputError(f"The size factors name {listed(value.index[value.index.duplicated()])} twice.")
+        return dict(zip(map(str, value.index), value.tolist(), strict=True))
+    return value
+
+
+def _ids(value: object) -> object:
+    return (
+        [str(each) for each in value]
+        if isinstance(value, list | tuple | pd.Index | pd.Series | np.ndarray)
+        else value
+    )
+
 
 Formula = Annotated[
     str, Field(description="A formula in the sample sheet's columns.", examples=["~ batch + condition"])
@@ -29,9 +48,26 @@ MinFoldChange = Annotated[
 ]
 SizeFactors = Annotated[
     str | dict[str, float] | Path | pd.DataFrame,
+    BeforeValidator(_plain),
     Field(
         description='A method ("tmm", "median_of_ratios", "total"), a sample column, a factor for each '
         "sample id, or the file of a table of factors by gene and sample."
+    ),
+]
+ControlFeatures = Annotated[
+    Annotated[list[str], Field(min_length=1)] | None,
+    BeforeValidator(_ids),
+    Field(
+        description="Ids of spike-ins or housekeeping genes. The size factors come from these alone.",
+        examples=[["ERCC-00002", "ERCC-00003"]],
+    ),
+]
+MinCount = Annotated[
+    PositiveFloat | None,
+    Field(
+        description="Test only genes with this many reads, at the median library size, in as many samples as "
+        "the smallest group has.",
+        examples=[10],
     ),
 ]
 MinTotal = Annotated[

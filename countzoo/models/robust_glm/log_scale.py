@@ -12,6 +12,8 @@ in every sample. That is log(x) plus a constant from about 3 reads on, and goes 
 import numpy as np
 from scipy.special import digamma, exp1, gammaln, xlogy
 
+from countzoo.design.design import among_replicates
+
 _SUMMED = 3
 """Counts up to this are summed term by term."""
 _NEGLIGIBLE_EXPONENT = 14.0
@@ -19,8 +21,7 @@ _NEGLIGIBLE_EXPONENT = 14.0
 
 def depth_shares(log_size: np.ndarray, design: np.ndarray) -> np.ndarray:
     """The common depth over each sample's. It is the least, unless a sample is far below its replicates."""
-    alike = (design @ np.linalg.pinv(design)) ** 2
-    of_groups = np.log(np.exp(log_size) @ (alike / alike.sum(axis=0))).min(axis=-1, keepdims=True)
+    of_groups = np.log(among_replicates(np.exp(log_size), design)).min(axis=-1, keepdims=True)
     return np.exp(np.maximum(log_size.min(axis=-1, keepdims=True), of_groups - np.log(3)) - log_size)
 
 

@@ -8,19 +8,18 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.data.counts import dense_counts
-from countzoo.design.contrasts import named_factors
+from countzoo.design.cautions import has_baseline
+from countzoo.design.contrast_forms import named_factors
+from countzoo.design.contrasts import directions
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
-from countzoo.design.offsets import gene_offsets
 from countzoo.errors import InputError, listed, warn
 from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.methods import ADJUSTED_P, HIDDEN_FACTORS, MODERATED_T, library_sentence, margin_sentence
 from countzoo.models.rnaseq.dispersion import average_log_cpm
+from countzoo.models.rnaseq.libraries import read_libraries
 from countzoo.models.rnaseq.options import (
     contrast_rows,
-    enough_reads,
-    estimates_size_factors,
     require_intercept,
 )
 from countzoo.models.robust_glm import adjustments, log_scale, plots
@@ -90,17 +89,13 @@ class RobustGLM(Options, Model[State]):
         require_intercept(design)
         first = next(iter(self._contrasts(design).values()))
         _require_replicates(design)
-        counts = dense_counts(data)
-        tested = enough_reads(counts, self.min_total)
-        counts = counts[tested]
+        tested, counts, log_size = read_libraries(self, data, design)
         _require_distinct(counts, data.obs_names)
-        estimates_size_factors(self.size_factors, len(counts), data.obs)
         if len(counts) < GENES_PER_FACTOR:
             warn(
                 f"The number of genes to test, {len(counts)}, is too small to learn hidden variation from, "
                 "so none is adjusted for. Fit the whole experiment, and pick genes from its results."
             )
-        log_size = gene_offsets(self.size_factors, counts, data, tested)
         abundance = average_log_cpm(counts, log_size)
         shares = log_scale.depth_shares(log_size, design.matrix)
         genes = regress(log_scale.log_counts(counts, shares), shares, design.matrix, abundance)
@@ -130,7 +125,8 @@ class RobustGLM(Options, Model[State]):
                     state.features, state.tested, posterior, columns, contrast=name, descriptions=descriptions
                 )
             )
-        return pd.concat(tables, ignore_index=True)
+        results = pd.concat(tables, ignore_index=True)
+        return results.assign(direction=results["contrast"].map(directions(self.contrast, state.design)))
 
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         return replace(units, unrankable="it models the logarithms of the counts, for all samples together")
@@ -224,7 +220,7 @@ class RobustGLM(Options, Model[State]):
     def _contrasts(self, design: Design) -> dict[str, np.ndarray]:
         contrasts = contrast_rows(self.contrast, design, self.min_fold_change)
         for name, rows in contrasts.items():
-            if (np.abs(rows[:, 0]) > 1e-8 * np.abs(rows).max(axis=1)).any():
+            if has_baseline(design, rows):
                 raise InputError(
                     f"The contrast {name!r} includes each gene's baseline, so it is no fold change. Compare "
                     "two levels, as [factor, tested, reference], or give weights that cancel the baseline."

@@ -1,6 +1,14 @@
 """The options of `robust_glm`."""
 
-from countzoo.models.rnaseq.options import Contrast, Formula, MinFoldChange, MinTotal, SizeFactors
+from countzoo.models.rnaseq.options import (
+    Contrast,
+    ControlFeatures,
+    Formula,
+    MinCount,
+    MinFoldChange,
+    MinTotal,
+    SizeFactors,
+)
 from countzoo.settings import Settings
 
 
@@ -8,7 +16,9 @@ class Options(Settings):
     design: Formula
     contrast: Contrast = None
     size_factors: SizeFactors = "tmm"
+    control_features: ControlFeatures = None
     min_total: MinTotal = 10
+    min_count: MinCount = None
     min_fold_change: MinFoldChange = 1.0
     empirical_null: bool = True
     """Learn from the bulk of the genes how much hidden variation lies along the contrast, and adjust for it.
@@ -17,4 +27,5 @@ class Options(Settings):
     @property
     def _recentres(self) -> bool:
         """Whether the size factors already assume that the typical gene is unchanged."""
-        return isinstance(self.size_factors, str) and self.size_factors in ("tmm", "median_of_ratios")
+        by_ratios = isinstance(self.size_factors, str) and self.size_factors in ("tmm", "median_of_ratios")
+        return by_ratios and self.control_features is None

@@ -9,8 +9,9 @@ from anndata import AnnData
 
 from countzoo.data.counts import dense_counts, sample_column, unknown_column
 from countzoo.data.ids import same_but_for_case
-from countzoo.design.contrasts import ContrastSpec, find_level
+from countzoo.design.contrast_forms import ContrastSpec
 from countzoo.design.formula import build_design
+from countzoo.design.names import find_level
 from countzoo.design.offsets import gene_offsets
 from countzoo.errors import InputError, listed
 from countzoo.models.rnaseq.glm import Genes

@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
-from countzoo.design.contrasts import ContrastSpec
+from countzoo.design.contrast_forms import ContrastSpec
 from countzoo.models.rnaseq.options import MinTotal, SizeFactors
 from countzoo.models.two_group.hypotheses import Alternative
 from countzoo.settings import Settings

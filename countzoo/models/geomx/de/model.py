@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.design.contrasts import Contrast, named_factors, resolve_contrasts
+from countzoo.design.contrast_forms import named_factors
+from countzoo.design.contrasts import Contrast, resolve_contrasts
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.errors import InputError
@@ -101,7 +102,10 @@ class ThresholdDE(TwoStepModel[State], Options):
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         values, _ = site_summaries(posterior)
         contrasts = resolve_contrasts(self.contrast, state.design)
-        return pd.concat([_table(state, posterior, values, each) for each in contrasts], ignore_index=True)
+        tables = [
+            _table(state, posterior, values, each).assign(direction=each.direction) for each in contrasts
+        ]
+        return pd.concat(tables, ignore_index=True)
 
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         if not state.moderated:

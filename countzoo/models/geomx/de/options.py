@@ -4,7 +4,7 @@ from typing import Self
 
 from pydantic import Field, model_validator
 
-from countzoo.design.contrasts import ContrastSpec
+from countzoo.design.contrast_forms import ContrastSpec
 from countzoo.errors import InputError
 from countzoo.models.geomx.options import PriorOptions
 

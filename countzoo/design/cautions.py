@@ -113,8 +113,8 @@ def _is_constant(codes: np.ndarray, units: np.ndarray) -> bool:
 
 def _is_for_each_unit(design: Design, term: str, units: np.ndarray) -> bool:
     assert design.layout is not None
-    codes = [design.layout.codes.get(name) for name in design.layout.variables[term]]
-    if any(each is None for each in codes):
+    codes, variables = design.layout.codes, design.layout.variables[term]
+    if not set(variables) <= set(codes):
         return False
-    cells = np.unique(np.column_stack(codes), axis=0, return_inverse=True)[1].ravel()  # type: ignore[arg-type]
-    return _is_constant(units, cells)
+    cells = np.unique(np.column_stack([codes[name] for name in variables]), axis=0, return_inverse=True)[1]
+    return _is_constant(units, cells.ravel())

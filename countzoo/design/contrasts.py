@@ -177,13 +177,13 @@ def _by_names(item: dict[str, Any], design: Design) -> Contrast:
         words = f"per unit of {variable}"
     else:
         variable = find_factor(item["factor"], design)
-        sides = _sides(design, variable, item["tested"], item["reference"])
-        words = _versus(*sides)
+        tested, reference = _sides(design, variable, item["tested"], item["reference"])
+        words = _versus(tested, reference)
 
     def effect(cells: list[dict]) -> np.ndarray:
         if "slope" in item:
             return np.mean([slope_at(design, variable, cell) for cell in cells], axis=0)
-        return np.mean([_difference(design, variable, *sides, cell) for cell in cells], axis=0)
+        return np.mean([_difference(design, variable, tested, reference, cell) for cell in cells], axis=0)
 
     cells, place = _within(item, design)
     fixed = list(cells[0])

@@ -94,7 +94,7 @@ def cell_weights(design: Design, row: np.ndarray) -> tuple[dict[str, float], str
             continue
         cells = [dict(zip(factors, levels, strict=True)) for levels in itertools.product(*grid(term))]
         rows = np.array(
-            [slope_at(design, *covariates, each) if covariates else row_at(design, each) for each in cells]
+            [slope_at(design, covariates[0], each) if covariates else row_at(design, each) for each in cells]
         )
         weights = np.linalg.lstsq(rows.T, row)[0]
         if np.abs(weights @ rows - row).max() <= _ZERO * np.abs(row).max():

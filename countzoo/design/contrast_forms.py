@@ -97,7 +97,7 @@ def as_list(value: object) -> list[Any]:
     return value if isinstance(value, list) else [value]
 
 
-def _qualifies(keys: dict[str, Any], *allowed: str) -> bool:
+def _qualifies(keys: dict[Any, Any], *allowed: str) -> bool:
     within, between = keys.get("within", {}), keys.get("between", ["", "", ""])
     return (
         set(keys) <= {"name", *allowed}

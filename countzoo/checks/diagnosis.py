@@ -192,7 +192,7 @@ def _basis(fit: FitData) -> str:
     if posterior.approximate:
         return f"The backend {name} gives a variational approximation, whose tails can be too light."
     if not posterior.draws:
-        return f"The backend {name} integrates each posterior numerically, under a prior taken as known."
+        return f"The backend {name} works out each posterior without sampling, under a prior taken as known."
     chains, draws = next(iter(posterior.draws.values())).shape[1:3]
     alone = " With one chain, R-hat can compare only its two halves." if chains == 1 else ""
     return f"The backend {name} draws from the posterior itself: {chains} x {draws:,} draws.{alone}"

@@ -30,13 +30,13 @@ class EM(PointBackend):
     """Step by Louis's information, in place of an M step, wherever that raises the likelihood."""
 
     def fit(self, problem: Problem) -> Posterior:
-        if problem.variational:
+        if problem.solution:
             if any(
                 getattr(self, key) != EM.model_fields[key].default
                 for key in ("tolerance", "max_iterations", "accelerate")
             ):
                 warn("This model's EM runs over all units at once: set the model's options, not em's.")
-            return problem.variational.posterior()
+            return problem.solution.posterior()
         units, shared = kernel_inputs(
             problem,
             self.seed,

@@ -30,8 +30,8 @@ class Laplace(PointBackend):
     """Newton steps after which a unit is given up as not converged."""
 
     def fit(self, problem: Problem) -> Posterior:
-        if problem.variational:
-            return problem.variational.posterior()
+        if problem.solution:
+            return problem.solution.posterior()
         mode, converged, improper, iterations = _find_modes(
             problem, self.max_iterations, not traits_of(problem.declaration).separate_estimates
         )

@@ -23,8 +23,8 @@ class PointBackend(DeclarationBackend):
     """Draws that `to_arviz` takes from the normal approximation."""
 
     def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
-        if problem.variational:
-            return problem.variational.draws(rows, self.num_samples, self.seed)
+        if problem.solution:
+            return problem.solution.draws(rows, self.num_samples, self.seed)
         assert posterior.mode is not None
         self._require_memory(problem, len(rows) * self.num_samples)
         units, shared = kernel_inputs(problem, self.seed, num_samples=self.num_samples)

@@ -53,7 +53,7 @@ STATUSES = {
 }
 
 
-class Variational(Protocol):
+class Solution(Protocol):
     def posterior(self) -> Posterior: ...
 
     def draws(self, rows: np.ndarray, count: int, seed: int) -> Arrays: ...
@@ -75,8 +75,8 @@ class Problem:
     integrated: tuple[str, ...] = ()
     """Latent sites that `updates` integrate out, so that a mode is one of the other sites alone. Declare them
     standardised: draws about the mode take them as independent standard normals."""
-    variational: Variational | None = None
-    """Where the shared stage is itself an EM over all units: its last E step, which `em` then reports."""
+    solution: Solution | None = None
+    """Each unit's posterior, if the shared stage already yields it. `em` and `laplace` then report that."""
 
 
 @dataclass(frozen=True)

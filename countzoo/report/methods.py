@@ -41,5 +41,9 @@ def _backend_sentence(fit: FitData) -> str:
     elif posterior.mode:
         algorithm = _ALGORITHMS[backend.name]
     else:
-        algorithm = "a variational approximation" if posterior.approximate else "numerical integration"
+        algorithm = (
+            "a variational approximation"
+            if posterior.approximate
+            else "the posterior itself, without sampling"
+        )
     return f"Estimates came from {algorithm} (backend {backend.name}, seed {backend.seed})."

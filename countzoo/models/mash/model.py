@@ -36,8 +36,8 @@ class PoissonMash(Options, Model[State]):
     def problem(self, state: State) -> Problem:
         variational = VariationalPosterior(state.fitted, state.rows, state.names)
         if not state.sampled:  # Only a sampler needs every gene's sites under every component.
-            return Problem(undeclared, state.names, {}, {}, variational=variational)
-        return Problem(gene, state.names, *arguments(state.fitted, state.rows), variational=variational)
+            return Problem(undeclared, state.names, {}, {}, solution=variational)
+        return Problem(gene, state.names, *arguments(state.fitted, state.rows), solution=variational)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         return summary.results(self, state, posterior)

@@ -35,7 +35,7 @@ class ClosedForm:
             "prior": (np.log(genes.variances.weights), genes.variances.scales),
         }
         start = {"coef": self._coef(slice(None), 0), "variance": comparison.variance}
-        return Problem(gene, self.names, units, shared, start, variational=self)
+        return Problem(gene, self.names, units, shared, start, solution=self)
 
     def posterior(self) -> Posterior:
         return Posterior(np.isfinite(self.comparison.variance * self.comparison.widening), diagnostics={})

@@ -241,7 +241,7 @@ def test_the_closed_form_is_the_declarations_posterior(contrast, float64):
     data = experiment("abc" * 3, genes=300)
     fit = fitted(data, contrast=contrast)._data
     problem, row = fit.model.problem(fit.state), 7
-    draws = {site: each[0, 0] for site, each in problem.variational.draws(np.array([row]), 20_000, 0).items()}
+    draws = {site: each[0, 0] for site, each in problem.solution.draws(np.array([row]), 20_000, 0).items()}
     arguments = take(problem.units, row) | problem.shared
 
     def potential(point):

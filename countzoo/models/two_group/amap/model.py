@@ -84,7 +84,7 @@ class AMAP(Options, TwoGroupModel[State]):
             "sds": effects.sds,
         }
         start = {"level": np.exp(pilot.level), "alpha": 1 / pilot.dispersion, "standard": 0 * pilot.level}
-        return Problem(gene, state.groups.names, units, shared, start, variational=_Integrated(state))
+        return Problem(gene, state.groups.names, units, shared, start, solution=_Integrated(state))
 
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         def with_classes(rows: np.ndarray) -> Arrays:

@@ -51,7 +51,7 @@ def test_a_recipe_gives_a_contrast_that_says_its_direction(question, formula, co
     formula, spec = formula.replace("\\|", "|"), tomllib.loads(f"contrast = {contrast}")["contrast"]
     sheet, factors = sheet_for(formula), named_factors(spec)
     if "|" in formula:
-        design = build_mixed_design(formula, sheet, factors, fixed_model="nb_glm").fixed
+        design = build_mixed_design(formula, sheet, factors, fixed_model="nb_glm")[0]
     else:
         design = build_design(formula, sheet, factors)
     found = resolve_contrasts(spec, design)

@@ -41,7 +41,7 @@ def main() -> None:
         "unwanted_2": NBGLM(design="~ group", contrast=contrast, unwanted_factors=2),
     }
     print("\nTwelve wild-type yeast cultures", cz.calibrate(glms, yeast), sep="\n", flush=True)
-    with_amap = {"nb": glms["nb"], "amap": AMAP(contrast=contrast)}
+    with_amap = {"nb": glms["nb"], "amap": AMAP(contrast=contrast, max_unwanted_factors=0)}
     print("\nThe same, with a model that has no design", cz.calibrate(with_amap, yeast), sep="\n")
 
 

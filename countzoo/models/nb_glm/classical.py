@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import stdtr
 
-from countzoo.design.design import among_replicates, leverages
+from countzoo.design.design import leverages
 from countzoo.models.nb_glm.options import Options
 from countzoo.models.rnaseq.dispersion import Dispersions
 from countzoo.models.rnaseq.glm import Genes, GLMFit, fit_glm
@@ -39,9 +39,8 @@ def classical_test(
     ratio = np.maximum(reduced.deviance - full.deviance, 0)
     direction = np.where(ratio > 1e-3, np.sign(coef @ contrast[0]), 0)
     if (unbounded := _unbounded(genes, full, contrast)).any():
-        finite = fit_glm(
-            with_half_a_read(genes.subset(unbounded), as_released=as_released), dispersion[unbounded]
-        )
+        padded = with_half_a_read(genes.subset(unbounded), None if as_released else contrast)
+        finite = fit_glm(padded, dispersion[unbounded])
         coef, root = coef.copy(), root.copy()
         coef[unbounded], root[unbounded] = finite.coef, finite.root
 
@@ -75,13 +74,15 @@ def bulk_inflation(fit: GLMFit, contrast: np.ndarray) -> float:
     return null_inflation(squared_distance(fit.coef @ contrast.T, contrast @ fit.root), len(contrast))
 
 
-def with_half_a_read(genes: Genes, *, as_released: bool = False) -> Genes:
+def with_half_a_read(genes: Genes, contrast: np.ndarray | None) -> Genes:
     """For finite estimates where a group is all zero: half a read a coefficient, by leverage and depth."""
-    size = np.exp(genes.log_size)
-    # Each sample against its own replicates, so that the depth of other groups plays no part.
-    typical = size.mean(axis=-1, keepdims=True) if as_released else among_replicates(size, genes.design)
-    added = leverages(genes.design) / 2 * size / typical
-    return replace(genes, counts=genes.counts + added)
+    size, leverage, involved = np.exp(genes.log_size), leverages(genes.design), None
+    if contrast is not None:
+        # Depth is measured against the compared samples, so that other groups play no part.
+        directions = np.linalg.qr((contrast @ np.linalg.pinv(genes.design)).T)[0]
+        involved = np.linalg.norm(directions, axis=1) / leverage
+    typical = np.average(size, axis=-1, weights=involved, keepdims=True)
+    return replace(genes, counts=genes.counts + leverage / 2 * size / typical)
 
 
 def _moderation(genes: Genes, dispersions: Dispersions) -> tuple[float, np.ndarray]:

@@ -27,7 +27,7 @@ def rests_on_few(genes: Genes, dispersion: np.ndarray, contrast: np.ndarray) -> 
     """For each of these genes. Half a read keeps the estimates finite when a group is left without any."""
     if genes.residual_df < 2 or not len(dispersion):
         return np.zeros(len(dispersion), bool)
-    genes = with_half_a_read(genes)
+    genes = with_half_a_read(genes, contrast)
     coef = rough_fit(genes, dispersion, genes.log_rates() @ np.linalg.pinv(genes.design).T)
     # A joint test is judged along the direction of the gene's own effect.
     effect = coef @ np.linalg.pinv(contrast) @ contrast

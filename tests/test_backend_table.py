@@ -189,7 +189,7 @@ def test_only_fitting_by_pyro_imports_torch(tmp_path):
 import sys, pathlib, countzoo as cz
 from typer.testing import CliRunner
 from countzoo.cli import app
-from countzoo.config import read_config
+from countzoo.cli.config import read_config
 assert "pyro" in CliRunner().invoke(app, ["models"]).stdout
 read_config(pathlib.Path(sys.argv[1]), "pyro")
 fit = cz.load(sys.argv[2])

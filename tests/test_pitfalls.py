@@ -111,7 +111,7 @@ def test_offsets_by_gene_reach_every_backend(data):
 
 def test_the_sample_id_as_a_factor(data):
     data.obs["id"] = data.obs_names
-    with pytest.raises(cz.InputError, match=r"confounded.*coefficients for \d+ samples"):
+    with pytest.raises(cz.InputError, match=r"cannot be estimated.*confounded with 'id'"):
         cz.fit(NBGLM(design="~ id + condition"), data)
 
 

@@ -102,11 +102,12 @@ def test_notebook_displays_escape_names(fit):
 
 def test_predictive_checks_pass_the_true_model_and_catch_a_poisson(fit, simulation):
     assert fit.diagnose(predictive=True).verdict == "good"
-    poisson = cz.fit(cz.models.NBGLM(**simulation.options, dispersion=1e-6), simulation.data)
-    assert poisson.diagnose().verdict == "good"
+    with pytest.warns(cz.CountzooWarning, match="rest on one or two samples"):
+        poisson = cz.fit(cz.models.NBGLM(**simulation.options, dispersion=1e-6), simulation.data)
+    assert "overdispersed" not in " ".join(poisson.diagnose().warnings)
     diagnosis = poisson.diagnose(predictive=True)
-    assert diagnosis.verdict == "caution" and "overdispersed" in diagnosis.warnings[0]
-    assert "leaving dispersion to be estimated" in diagnosis.advice[0]
+    assert diagnosis.verdict == "caution" and "overdispersed" in " ".join(diagnosis.warnings)
+    assert "leaving dispersion to be estimated" in " ".join(diagnosis.advice)
 
 
 def test_the_checks_hold_their_level_and_see_excess_zeros():

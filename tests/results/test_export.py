@@ -26,7 +26,7 @@ def test_a_workbook_stores_ids_as_text_and_numbers_as_numbers(odd, tmp_path):
     odd.export(tmp_path / "out.xlsx")
     sheet = openpyxl.load_workbook(tmp_path / "out.xlsx").active
     assert [cell.value for cell in sheet["A"][1:]] == ODD_IDS[:-1]
-    assert {cell.data_type for row in sheet for cell in row} == {"s", "n"}
+    assert {cell.data_type for row in sheet for cell in row} == {"s", "n", "b"}
     table = pd.read_excel(tmp_path / "out.xlsx")
     assert list(table) == list(odd.results())
     for column in ("p_value", "lower", "prob_null"):

@@ -139,6 +139,8 @@ def test_fixed_effects_minimise_the_objective(simulation, effects):
         modes = [optimize.minimize(objective, [1, 0, 0, 0, 0, -3, 0], (widening,)) for widening in (1, 5)]
         best = min(modes, key=lambda mode: mode.fun)
         assert (best is modes[1]) == wide[row]
+        # Numerical gradients stall where the dispersion goes to zero.
+        best = optimize.minimize(objective, best.x, (5 if wide[row] else 1,), "Nelder-Mead", tol=1e-6)
         np.testing.assert_allclose(tables["parameters"].iloc[row, :5], best.x[:5], atol=1e-3)
         assert effects.results()["log2_fc"][row] == pytest.approx(best.x[4], abs=1e-3)
 

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import numpy as np
 import pandas as pd
@@ -67,9 +69,16 @@ def test_estimate_interval_and_p_value_agree(plain):
     rows = plain.results()
     np.testing.assert_allclose(rows["p_value"], 2 * stats.t.sf(abs(rows["log2_fc"] / rows["se"]), rows["df"]))
     assert ((rows["p_value"] < 0.05) == ((rows["lower"] > 0) | (rows["upper"] < 0))).all()
-    truth = effects(0.1) / np.log(2)
-    covered = ((rows["lower"] < truth) & (truth < rows["upper"])).to_numpy()
-    assert 0.935 < covered.mean() < 0.975 and covered[truth != 0].mean() > 0.9
+
+
+def test_intervals_cover():
+    # The genes of one experiment share their estimated noise, so its coverage alone varies by 0.01.
+    groups, truth = "aaaabbbb", effects(0.1) / np.log(2)
+    tables = [
+        fitted(experiment(groups, seed, shift=in_b(groups) * effects(0.1))).results() for seed in range(8)
+    ]
+    covered = np.array([(rows["lower"] < truth) & (truth < rows["upper"]) for rows in tables])
+    assert 0.94 < covered.mean() < 0.96 and covered[:, truth != 0].mean() > 0.9
 
 
 def test_without_the_adjustment_it_is_weighted_least_squares(plain):
@@ -119,7 +128,8 @@ def test_low_counts_in_groups_of_unequal_depth():
 def test_fold_changes_of_low_counts_are_not_flattened():
     groups, truth = "ab" * 30, np.where(np.arange(2000) < 200, 1.5, 0)
     data = experiment(groups, shift=in_b(groups) * truth, level=(-0.7, 0.3), sd=0.1, depth=1.0)
-    estimates = fitted(data, size_factors="depth").results()["log2_fc"][:200]
+    with pytest.warns(cz.CountzooWarning, match="size factors line up"):
+        estimates = fitted(data, size_factors="depth").results()["log2_fc"][:200]
     assert estimates.mean() == pytest.approx(1.5 / np.log(2), rel=0.05)
 
 
@@ -180,7 +190,8 @@ def test_a_small_and_shallow_group():
 def test_a_shift_of_most_genes_stays_when_size_factors_are_given():
     groups, truth = "aaaabbbb", np.log(2) * (np.arange(2000) < 1800)
     data = experiment(groups, shift=in_b(groups) * truth, sd=0.1, depth=1.0)
-    rows = fitted(data, size_factors="depth").results()
+    with pytest.warns(cz.CountzooWarning, match="size factors line up"):
+        rows = fitted(data, size_factors="depth").results()
     assert rows["log2_fc"][:1800].median() == pytest.approx(1, abs=0.03)
     fdp, power = fdp_and_power(rows, truth)
     assert fdp < 0.02 and power > 0.9
@@ -283,7 +294,7 @@ def test_nuts_samples_the_closed_form():
     ],
 )
 def test_refusals(groups, options, message):
-    with pytest.raises(cz.InputError, match=message):
+    with pytest.raises(cz.InputError, match=message), warnings.catch_warnings(action="ignore"):
         fitted(experiment(groups, genes=60), **options)
 
 

@@ -35,7 +35,7 @@ def test_thinned_yeast(shared):
 
 def test_unequal_responses(shared):
     found = scores(
-        split(shared / "data", "pickrell", 5, ("test", seed), changed=0.3, unequal=True) for seed in range(8)
+        split(shared / "data", "pickrell", 5, ("test", seed), changed=0.3, unequal=True) for seed in range(40)
     )
     assert found["FDP"] <= 0.06 and found["Power"] >= 0.25
 

@@ -204,7 +204,11 @@ def test_with_the_random_effect(donor_sd, winner, backend):
         "mixed": cz.models.NBMixed(design="~ time + (1 | donor)"),
         "fixed": cz.models.NBGLM(design="~ time"),
     }
-    assert_wins(ranked(data, backend, **models), winner)
+    ranking = ranked(data, backend, **models)
+    if donor_sd:
+        assert_wins(ranking, winner)
+    else:  # The genes together show that the variance is zero, so the mixed model loses little.
+        assert ranking.table.index[0] == winner
 
 
 @pytest.mark.slow

@@ -84,6 +84,10 @@ def case(name):
             kept |= (by_region.diff().iloc[-1].abs().rank(ascending=False) <= 8).to_numpy()
             changes = {"max_background_p": 1e-8}
         data = data[:, kept].copy()
+    elif name == "robust_glm":
+        # Enough genes to learn the hidden factor from, and among them the clearest changes.
+        p_values = cz.fit(model, data).results()["p_value"]
+        data = data[:, ((p_values.index < 56) | (p_values.rank() <= 8)).to_numpy()].copy()
     elif "negative" not in data.var:
         data = data[:, : 32 if name == "nb_mixed" else 64].copy()
     return type(model)(**model.stored_options() | changes), data

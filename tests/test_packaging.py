@@ -38,4 +38,4 @@ def test_an_installation_runs_the_main_job_outside_the_checkout(source, tmp_path
     run(site / "bin/countzoo", "simulate", "robust_glm", "--out", "demo", "--features", "200")
     run(site / "bin/countzoo", "run", "demo/config.toml", "--out", "out")
     assert len((tmp_path / "out/results.csv").read_text().splitlines()) == 201
-    assert (tmp_path / "out/report.html").read_text(encoding="utf-8").count("<img") == 7
+    assert (tmp_path / "out/report.html").read_text(encoding="utf-8").count("<img") == 9

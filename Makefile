@@ -6,7 +6,7 @@ INSTALLED := .venv/.installed
 TORCH := torch==2.13.0$(if $(filter Linux,$(shell uname -s)),+cpu)
 TRY_PYRO = $(MAKE) pyro || echo "No CPU build of torch was found, so Pyro's tests are skipped: see docs/backends.md"
 
-.PHONY: demo docs interface notebooks pyro test test-slow lint
+.PHONY: demo docs interface notebooks pyro test test-slow test-long lint
 
 demo: $(INSTALLED)
 	$(BIN)/countzoo simulate robust_glm --out demo --overwrite
@@ -33,7 +33,11 @@ test: $(INSTALLED)
 
 test-slow: $(INSTALLED)
 	@$(TRY_PYRO)
-	$(BIN)/pytest -q -n 2 --dist worksteal -m slow
+	$(BIN)/pytest -q -n 2 --dist worksteal -m 'slow and not long'
+
+test-long: $(INSTALLED)
+	@$(TRY_PYRO)
+	$(BIN)/pytest -q -n 2 --dist worksteal -m long
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -17,11 +17,18 @@ from countzoo.cli import app
 from countzoo.cli.config import Config, Data
 from countzoo.cli.output_folder import OutputFolder
 from countzoo.cli.record import identity_of
+from countzoo.engine.checkpoint import saved_parts
 from countzoo.engine.workers import Job
 from countzoo.inference.laplace import Laplace
 from countzoo.models import NBGLM
 
 CONFIGS = Path(__file__).resolve().parents[2] / "configs"
+# A job that a shell started in the background ignores Ctrl-C, and so would its children.
+AS_FROM_A_TERMINAL = """
+import runpy, signal
+signal.signal(signal.SIGINT, signal.default_int_handler)
+runpy.run_module("countzoo", run_name="__main__")
+"""
 
 
 @pytest.fixture(autouse=True)
@@ -64,9 +71,9 @@ def test_a_resumed_run_gives_the_unbroken_result(name, flags, ending, tmp_path, 
     assert run(config, whole, *flags).exit_code == 0
     all_blocks = len(blocks)
 
-    command = [sys.executable, "-m", "countzoo", "run", config, "--out", broken, "--no-report", *flags]
+    command = [sys.executable, "-c", AS_FROM_A_TERMINAL, "run", config, "--out", broken, "--no-report", *flags]
     process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
-    while len(list(broken.glob("unfinished/*.npz"))) < 35:
+    while len(saved_parts(broken / "unfinished")) < 35:
         assert process.poll() is None
         time.sleep(0.01)
     process.send_signal(ending)
@@ -191,7 +198,8 @@ def test_ctrl_c_during_a_move_loses_no_earlier_file(tmp_path, monkeypatch, moves
 @pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_a_long_block(config, tmp_path):
     script = (
-        "import os, time; from countzoo import cli; from countzoo.engine.workers import Job\n"
+        "import os, time; from countzoo import cli; from countzoo.engine.checkpoint import saved_parts
+from countzoo.engine.workers import Job\n"
         "Job.run = lambda *_: (os.kill(os.getpid(), 15), time.sleep(1000)); cli.main()"
     )
     command = [sys.executable, "-c", script, "run", config, "--out", tmp_path / "out"]

@@ -71,7 +71,17 @@ def test_a_resumed_run_gives_the_unbroken_result(name, flags, ending, tmp_path, 
     assert run(config, whole, *flags).exit_code == 0
     all_blocks = len(blocks)
 
-    command = [sys.executable, "-c", AS_FROM_A_TERMINAL, "run", config, "--out", broken, "--no-report", *flags]
+    command = [
+        sys.executable,
+        "-c",
+        AS_FROM_A_TERMINAL,
+        "run",
+        config,
+        "--out",
+        broken,
+        "--no-report",
+        *flags,
+    ]
     process = subprocess.Popen(command, stderr=subprocess.DEVNULL)
     while len(saved_parts(broken / "unfinished")) < 35:
         assert process.poll() is None
@@ -198,8 +208,7 @@ def test_ctrl_c_during_a_move_loses_no_earlier_file(tmp_path, monkeypatch, moves
 @pytest.mark.slow
 def test_ctrl_c_does_not_wait_for_a_long_block(config, tmp_path):
     script = (
-        "import os, time; from countzoo import cli; from countzoo.engine.checkpoint import saved_parts
-from countzoo.engine.workers import Job\n"
+        "import os, time; from countzoo import cli; from countzoo.engine.workers import Job\n"
         "Job.run = lambda *_: (os.kill(os.getpid(), 15), time.sleep(1000)); cli.main()"
     )
     command = [sys.executable, "-c", script, "run", config, "--out", tmp_path / "out"]

@@ -170,7 +170,7 @@ def assert_wins(ranking, name):
     assert "Do not rely" not in ranking.verdict
 
 
-@pytest.mark.parametrize("backend", ["laplace", pytest.param("nuts", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("backend", ["laplace", pytest.param("nuts", marks=pytest.mark.long)])
 def test_poisson_or_negative_binomial(backend):
     design = "~ batch + condition"
     models = {
@@ -192,7 +192,7 @@ def test_with_the_batch_term(batch_sd, winner):
     assert_wins(ranked(bulk(2, dispersion=0.05, batch_sd=batch_sd), **models), winner)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize("backend", ["laplace", "nuts"])
 @pytest.mark.parametrize(("donor_sd", "winner"), [(0.5, "mixed"), (0, "fixed")])
 def test_with_the_random_effect(donor_sd, winner, backend):

@@ -211,7 +211,7 @@ def test_with_the_random_effect(donor_sd, winner, backend):
         assert ranking.table.index[0] == winner
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(("background", "winner"), [(0.3, "background"), (0, "zero_inflated")])
 def test_background_reads_or_zero_inflation(background, winner):
     random = np.random.default_rng(4)

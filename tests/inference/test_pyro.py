@@ -87,7 +87,7 @@ def test_only_the_seed_and_the_name_decide_the_draws_and_the_callers_state_is_ke
     assert (backend.model_copy(update={"seed": 1}).fit(last).draws["rate"] != alone).mean() > 0.99
 
 
-@pytest.mark.slow
+@pytest.mark.long
 @pytest.mark.parametrize(
     "backend",
     [Pyro(), Pyro(method="nuts", num_warmup=100, num_samples=100, max_tree_depth=3, max_reruns=0)],

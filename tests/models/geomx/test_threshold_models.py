@@ -94,7 +94,7 @@ def test_the_convolution_is_the_sum_of_its_parts():
     np.testing.assert_allclose(found, exact, rtol=1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_convolution_agrees_with_the_threshold_form(simulation, sizes):
     exact = cz.fit(Threshold(high_genes=200, form="convolution"), simulation.data)
     np.testing.assert_allclose(*(fit.estimates()["rois"]["signal_size"] for fit in (exact, sizes)), rtol=0.05)

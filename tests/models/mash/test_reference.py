@@ -80,7 +80,7 @@ def test_accuracy_on_800_genes(shared):
     assert found["rmse"] <= 0.090
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_accuracy_on_all_genes_from_the_cells(shared):
     data = cz.read(shared / "data/mash_sim", samples=shared / "data/mash_sim/cells.csv")
     found = score(

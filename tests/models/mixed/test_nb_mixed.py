@@ -207,7 +207,7 @@ def test_the_posterior_has_no_funnel_with_weak_or_strong_data(data):
         assert ((other["log2_fc"] - nuts["log2_fc"]) / nuts["se"]).abs().max() < 0.25
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_nuts_returns_the_wishart_prior_when_that_outweighs_the_data():
     fit = cz.fit(model(SLOPES, wishart_df=400, wishart_scale=100), study(4, slope_variance=0.25), "nuts")
     draws = fit.to_arviz()["posterior"]

@@ -115,7 +115,7 @@ def test_markers_that_a_normal_prior_flattens_are_flagged(markers):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_draws_have_heavy_tails_too(markers):
     names = ["Intercept", "group[T.b]"]
     precision = pd.DataFrame(np.diag([0.04, 1 / 0.36**2]), names, names)

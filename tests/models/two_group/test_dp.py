@@ -261,7 +261,7 @@ def test_a_truncation_that_binds_is_reported(simulation):
         cz.fit(cz.models.DPFoldChange(**simulation.options, max_clusters=4), simulation.data)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_an_error_in_the_size_factors_makes_no_discoveries():
     counts = np.random.default_rng(3).negative_binomial(400, 400 / (400 + 3000), (2000, 10))
     data = experiment(counts, np.repeat([1, 1.02], 5))

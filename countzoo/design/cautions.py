@@ -5,6 +5,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from countzoo.design.codes import is_within, joint_codes
 from countzoo.design.design import Design
 from countzoo.errors import listed, warn
 
@@ -68,9 +69,9 @@ def warn_of_units(design: Design, name: str, weights: np.ndarray) -> None:
     formula = " + ".join([f"~ {' + '.join(kept)}", *layout.random_terms, f"(1 | {quoted})"])
     by = [
         *column.split(":"),
-        *(factor for factor, codes in layout.codes.items() if not _is_constant(codes, units)),
+        *(factor for factor, codes in layout.codes.items() if not is_within(units, codes)),
     ]
-    summed = len(np.unique(np.column_stack([units, *layout.codes.values()]), axis=0)) < len(units)
+    summed = joint_codes([units, *layout.codes.values()], len(units)).max() + 1 < len(units)
     warn(
         f"{name!r} compares whole units of {column!r}, and there are only {units.max() + 1:,} of those, but "
         f"the design counts all {len(units):,} samples as independent. That gives many false calls. Use a "
@@ -107,14 +108,9 @@ def _lies_between(directions: np.ndarray, units: np.ndarray) -> bool:
     return bool(min((totals[involved] > 0).sum(), (totals[involved] < 0).sum()) >= 2)
 
 
-def _is_constant(codes: np.ndarray, units: np.ndarray) -> bool:
-    return len(np.unique(np.column_stack([units, codes]), axis=0)) == units.max() + 1
-
-
 def _is_for_each_unit(design: Design, term: str, units: np.ndarray) -> bool:
     assert design.layout is not None
     codes, variables = design.layout.codes, design.layout.variables[term]
     if not set(variables) <= set(codes):
         return False
-    cells = np.unique(np.column_stack([codes[name] for name in variables]), axis=0, return_inverse=True)[1]
-    return _is_constant(units, cells.ravel())
+    return is_within(joint_codes([codes[name] for name in variables], len(units)), units)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
+from countzoo.design.codes import is_within, joint_codes
+
 _MANY_ROWS = 20
 """So many rows for each combination of factors are cells of one sample, and not replicates."""
 _FEW_DOSES = 6
@@ -39,20 +41,6 @@ def find_groupings(
 def nested_in(term: list[str], terms: list[list[str]]) -> list[str]:
     """Its variables that have no term of their own."""
     return [name for name in term if [name] not in terms]
-
-
-def joint_codes(codes: list[np.ndarray], samples: int) -> np.ndarray:
-    joint = np.zeros(samples, np.int64)
-    for each in codes:
-        joint = pd.factorize(joint * (each.max() + 1) + each)[0]
-    return joint
-
-
-def is_within(inner: np.ndarray, outer: np.ndarray) -> bool:
-    """Whether samples that share an inner unit always share the outer one."""
-    some = np.empty(inner.max() + 1, outer.dtype)
-    some[inner] = outer
-    return bool((some[inner] == outer).all())
 
 
 def _units(column: pd.Series) -> np.ndarray | None:

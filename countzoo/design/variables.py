@@ -12,7 +12,7 @@ from formulaic.errors import DataMismatchWarning, FormulaicError
 from formulaic.parser.types import Factor, Term
 
 from countzoo.data.counts import sample_column
-from countzoo.design.groupings import is_within
+from countzoo.design.codes import is_within
 from countzoo.design.syntax import MAX_COLUMNS, usage
 from countzoo.errors import InputError, listed, warn
 from countzoo.readers.notation import MISSING_WORDS

@@ -11,9 +11,9 @@ from scipy.linalg import block_diag
 
 from countzoo.data.counts import sample_column
 from countzoo.design.basis import dependent_columns
+from countzoo.design.codes import is_within, joint_codes
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
-from countzoo.design.groupings import is_within, joint_codes
 from countzoo.design.syntax import Usage, parse_terms, usage
 from countzoo.design.variables import warn_if_mistyped
 from countzoo.errors import InputError, listed

@@ -9,7 +9,7 @@ from __future__ import annotations
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 from pydantic import Field, NonNegativeInt, PositiveInt
@@ -77,6 +77,9 @@ class Problem:
     standardised: draws about the mode take them as independent standard normals."""
     solution: Solution | None = None
     """Each unit's posterior, if the shared stage already yields it. `em` and `laplace` then report that."""
+    has_priors: bool = False
+    """Whether the user chose its priors, so that a mode and its curvature stand for a posterior and not for a
+    likelihood. `laplace` then checks how well they do."""
 
 
 @dataclass(frozen=True)
@@ -189,6 +192,8 @@ class Methods:
 
     sentences: list[str]
     sources: tuple[str, ...] = ()
+    code: str = ""
+    """The source of a user's own declaration."""
 
 
 @dataclass(frozen=True)
@@ -249,6 +254,22 @@ class Model(Settings, Generic[State]):
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         """For a model whose units are not features, or whose declaration has no term for each count."""
         return units
+
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        """The features as stock NumPyro can run them; with one contrast, they have the site `log2_fc`."""
+        return features.problem
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        """The same features in the samples of another sheet. Their counts there are placeholders."""
+        raise InputError(f"The model {self.name} has no design, so it cannot predict other samples.")
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        """By what each is the prior of, in words that can follow "the prior on effects was"."""
+        return {}
+
+    def with_one_posterior(self) -> Self:
+        """With options under which all its backends fit the same posterior."""
+        return self
 
     def refitting(self, state: State, backend: Backend) -> Refitting | None:
         """For the check of its p-values against shuffled labels, if it can be checked so."""

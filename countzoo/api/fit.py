@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
@@ -61,6 +61,20 @@ class Fit:
         with self._data.computing():
             return self.model.estimates(self._data.state, self._data.posterior, self._data.results)
 
+    def declaration(self, feature: str) -> tuple[Callable[..., None], dict[str, Any]]:
+        """One feature's NumPyro function and its keyword arguments, for NumPyro's own tools.
+
+        What was learnt from all features is among the arguments. If the fit has one fold change for each
+        feature, that is the deterministic site `log2_fc`.
+
+        Args:
+            feature: Its id; for `glm_eiv`, a pair as "gene:target".
+        """
+        from countzoo.results.declaration import declaration_of
+
+        with self._data.computing():
+            return declaration_of(self._data, feature)
+
     def to_arviz(
         self,
         features: str | Iterable[str] | None = None,
@@ -68,6 +82,8 @@ class Fit:
         log_likelihood: bool = False,
         posterior_predictive: bool = False,
         prior: bool = False,
+        prior_predictive: bool = False,
+        log_prior: bool = False,
         probabilities: bool = False,
         num_draws: int | None = None,
     ) -> DataTree:
@@ -79,6 +95,8 @@ class Fit:
                 summed out. It takes 8 bytes for each draw, feature and observation.
             posterior_predictive: Add new counts for each draw, which take as much.
             prior: Add draws from the prior.
+            prior_predictive: Add counts drawn from the prior, to check it against the data.
+            log_prior: Add each latent site's log prior density under each draw, for ArviZ's `psense`.
             probabilities: Add a group with the posterior probabilities of the discrete latents' values.
             num_draws: Keep at most this many draws of each chain.
         """
@@ -88,6 +106,8 @@ class Fit:
             "log_likelihood": log_likelihood,
             "posterior_predictive": posterior_predictive,
             "prior": prior,
+            "prior_predictive": prior_predictive,
+            "log_prior": log_prior,
             "probabilities": probabilities,
         }
         with self._data.computing():

@@ -61,6 +61,33 @@ class Fit:
         with self._data.computing():
             return self.model.estimates(self._data.state, self._data.posterior, self._data.results)
 
+    def summary(self, site: str, features: str | Iterable[str] | None = None) -> pd.DataFrame:
+        """A site's posterior mean, sd and 95% interval on its own scale, for every feature.
+
+        Args:
+            site: Any name in the posterior of `to_arviz`. One with several values has a row for each.
+            features: Ids, if not all are wanted.
+        """
+        from countzoo.results.site_summary import site_summary
+
+        with self._data.computing():
+            return site_summary(self._data, site, features)
+
+    def predict(
+        self, samples: pd.DataFrame | str | PathLike[str], features: str | Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """For each feature and sample, the expected count and 95% intervals for it and for a new count.
+
+        Args:
+            samples: A sample sheet with the design's columns. A sample has a typical library size, or its own
+                if it is one of the fit's, unless there is a column `library_size`.
+            features: Ids, if not all are wanted.
+        """
+        from countzoo.inference.predictions import predict
+
+        with self._data.computing():
+            return predict(self._data, samples, features)
+
     def declaration(self, feature: str) -> tuple[Callable[..., None], dict[str, Any]]:
         """One feature's NumPyro function and its keyword arguments, for NumPyro's own tools.
 

@@ -25,6 +25,7 @@ class Layout:
         groupings: Column that puts samples into units, such as donors -> each sample's unit, by number.
         modelled: Those of them that random terms allow for.
         random_terms: As the user wrote them.
+        numbers: Column that a covariate reads -> each sample's value, from which come its centre or knots.
     """
 
     coefficients: list[str]
@@ -42,6 +43,7 @@ class Layout:
     groupings: dict[str, np.ndarray]
     modelled: list[str]
     random_terms: list[str]
+    numbers: dict[str, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)

@@ -101,6 +101,7 @@ def build_design(formula: str, samples: pd.DataFrame, factors: Collection[str] =
         groupings=find_groupings(samples, frame, codes, list(term_variables.values())),
         modelled=[],
         random_terms=[],
+        numbers={name: frame[name].to_numpy() for name in frame if name not in codes},
     )
     for name in layout.recoded:
         warn(

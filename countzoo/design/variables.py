@@ -153,12 +153,15 @@ def warn_if_mistyped(name: str, levels: list[str], asked: bool) -> None:
         )
 
 
-def model_matrix(terms: Sequence[Term], frame: pd.DataFrame) -> ModelMatrix:
-    """Evaluate terms that `usage` has passed."""
+def model_matrix(
+    terms: Sequence[Term], frame: pd.DataFrame, fitted: pd.DataFrame | None = None
+) -> ModelMatrix:
+    """Evaluate terms that `usage` has passed. Centres and knots are those of `fitted`, if it is given."""
     try:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("error", DataMismatchWarning)
-            return SimpleFormula(terms).get_model_matrix(
+            recipe = SimpleFormula(terms) if fitted is None else model_matrix(terms, fitted).model_spec
+            return recipe.get_model_matrix(
                 frame, context=_EXTRA_FUNCTIONS, output="numpy", na_action="ignore"
             )
     except (FormulaicError, DataMismatchWarning, ValueError, TypeError) as error:
@@ -176,12 +179,7 @@ def factor_variable(part: Factor, frame: pd.DataFrame, name: str) -> Variable:
 
 
 def covariate_variable(part: Factor, frame: pd.DataFrame) -> Variable:
-    full, reduced = _codings(part, frame)
-    if (bad := ~np.isfinite(full).all(axis=1)).any():
-        raise InputError(
-            f"{part.expr!r} in the design is not a finite number for the samples "
-            f"{listed(frame.index[bad])}. Correct their values, or change the expression."
-        )
+    full, reduced = covariate_codings(part, frame)
     centred = full - full.mean(axis=0)
     directions = np.linalg.qr(centred)[0].T * np.sqrt(full.shape[1] / len(full))
 
@@ -193,7 +191,22 @@ def covariate_variable(part: Factor, frame: pd.DataFrame) -> Variable:
     return Variable(part.expr, [], points(full), points(reduced))
 
 
-def _codings(part: Factor, frame: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    full = np.asarray(model_matrix([Term([part])], frame), dtype=float)
-    with_intercept = np.asarray(model_matrix([_INTERCEPT, Term([part])], frame), dtype=float)
+def covariate_codings(
+    part: Factor, frame: pd.DataFrame, fitted: pd.DataFrame | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Its columns without and with an intercept."""
+    full, reduced = _codings(part, frame, fitted)
+    if (bad := ~np.isfinite(full).all(axis=1)).any():
+        raise InputError(
+            f"{part.expr!r} in the design is not a finite number for the samples "
+            f"{listed(frame.index[bad])}. Correct their values, or change the expression."
+        )
+    return full, reduced
+
+
+def _codings(
+    part: Factor, frame: pd.DataFrame, fitted: pd.DataFrame | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    full = np.asarray(model_matrix([Term([part])], frame, fitted), dtype=float)
+    with_intercept = np.asarray(model_matrix([_INTERCEPT, Term([part])], frame, fitted), dtype=float)
     return full, with_intercept[:, 1:]

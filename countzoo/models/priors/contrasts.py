@@ -56,8 +56,7 @@ def on_contrasts(prior: Prior, rows: np.ndarray) -> OnContrasts:
     """`rows` are from `tested_rows`. In all other directions the coefficients are free."""
     effects, free = rows / LOG2, null_space(_directions(rows), _ROUNDING).T
     both = np.vstack([effects, free])
-    sizes = np.linalg.norm(both, axis=1)
-    inverse = np.linalg.pinv(_directions(both)) / sizes
+    inverse = np.linalg.pinv(both)
     leverages = np.einsum("ij,ji->i", both, inverse)
     triangle = np.linalg.qr(np.sqrt(leverages)[:, None] * both, mode="r")
     return OnContrasts(prior, effects, leverages[: len(rows)], free, inverse, np.linalg.slogdet(triangle)[1])

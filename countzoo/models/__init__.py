@@ -20,7 +20,7 @@ MODELS = Registry(
         "poisson_mash": "mash.model.PoissonMash",
         "amap": "two_group.amap.model.AMAP",
         "dp_fold_change": "two_group.dp.model.DPFoldChange",
-        "custom": "custom.Custom",
+        "custom": "custom.model.Custom",
     },
 )
 
@@ -41,7 +41,7 @@ __all__ = [
 ]
 
 if TYPE_CHECKING:
-    from countzoo.models.custom import Custom
+    from countzoo.models.custom.model import Custom
     from countzoo.models.geomx.background.model import Background
     from countzoo.models.geomx.de.model import ThresholdDE
     from countzoo.models.geomx.norm.model import ThresholdNorm

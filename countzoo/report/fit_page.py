@@ -40,6 +40,7 @@ def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool, sh
         table=table,
         table_note=table_note,
         methods=methods_of(fit),
+        code=fit.model.methods(fit.state, bayesian=fit.backend.bayesian).code,
         config=toml_text(fit.config or config_sections(_FILES_TO_NAME, fit.model, fit.backend)),
     )
 

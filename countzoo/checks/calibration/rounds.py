@@ -30,6 +30,7 @@ def run_rounds(
     with warnings.catch_warnings(action="ignore", category=CountzooWarning):
         with recorded_warnings() as notes:
             question = read_question({name: model for name, (model, _) in methods.items()}, data.obs)
+            question.unadjustable.update(_fixed_designs(methods, data))
             random = np.random.default_rng(settings.seed)
             shuffles = make_shuffles(
                 question, data.obs, settings.shuffle, settings.blocks, settings.rounds, random
@@ -82,6 +83,14 @@ def data_sets(
         )
         lengths = {key: data.layers[key][used] for key in data.layers if key == LENGTH_LAYER}
         yield AnnData(counts, obs=sheet[used].copy(), var=data.var.copy(), layers=lengths), truth
+
+
+def _fixed_designs(methods: Mapping[str, tuple[Model, Backend]], data: AnnData) -> Iterator[tuple[str, str]]:
+    """The candidates that can tell only from the data that they take no further covariate, and why."""
+    for name, (model, _) in methods.items():
+        with located(f"The candidate {name!r} cannot be calibrated"):
+            if hasattr(model, "why_unadjustable") and (reason := model.why_unadjustable(data)):
+                yield name, reason
 
 
 def _unused_name(samples: pd.DataFrame) -> str:

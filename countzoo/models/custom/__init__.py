@@ -1,0 +1,1 @@
+"""A user's own NumPyro function, fitted to each feature."""

@@ -98,6 +98,13 @@ def test_stock_numpyro_draws_counts_and_the_fold_change(fit):
     np.testing.assert_allclose(drawn["counts"].mean(axis=0), mean, rtol=0.04)
 
 
+def test_it_predicts_other_samples(fit):
+    sheet, gene = pd.DataFrame({"group": "b", "condition": ["control", "treated"]}), DATA.var_names[1]
+    beta = fit._data.posterior.mode.values["beta"][0]
+    expected = np.exp([beta[0] + beta[1], beta[0] + beta[1] + beta[3]])
+    np.testing.assert_allclose(fit.predict(sheet, gene)["expected"], expected, rtol=0.05)
+
+
 def test_a_stored_fit_gives_other_contrasts_and_reports_its_code_as_text(fit, tmp_path):
     fit.save(tmp_path / "fit")
     loaded = cz.load(tmp_path / "fit")
@@ -117,7 +124,11 @@ def with_draws(fit, draws):
 def test_a_point_mass_at_zero_gives_the_probability_of_the_null(fit):
     draws = np.random.default_rng(0).normal(10, 1, (100, 4))
     draws[:30, 1:3], draws[30:40, 1] = 0, 0
-    for contrast, null in [(["group", "b", "a"], 0.4), (["group", "c", "b"], 0.3), ({"across": "group"}, 0.3)]:
+    for contrast, null in [
+        (["group", "b", "a"], 0.4),
+        (["group", "c", "b"], 0.3),
+        ({"across": "group"}, 0.3),
+    ]:
         table = with_draws(fit, draws).summarised(contrast=contrast).query("status == 'ok'")
         np.testing.assert_allclose(table[["prob_null", "fdr"]], null)
 
@@ -152,11 +163,14 @@ def scalar(counts, design, log_size):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("declaration", "effect", "how"), [(flat, None, "across"), (scalar, "log_fc", "within")])
+@pytest.mark.parametrize(
+    ("declaration", "effect", "how"), [(flat, None, "across"), (scalar, "log_fc", "within")]
+)
 def test_it_can_be_calibrated(declaration, effect, how):
     model = cz.models.Custom(declaration=declaration, effect=effect, design="~ condition")
-    found = cz.calibrate({"own": model}, DATA, rounds=1, changed_share=0.5, effect_sd=2.0)
-    assert how in found.description
+    found = cz.calibrate({"own": model}, DATA, rounds=2, changed_share=0.5, effect_sd=2.0)
+    assert how in found._shuffling
+    assert found.table["power"].iloc[0] > 0.3
 
 
 @pytest.mark.parametrize(

@@ -127,7 +127,11 @@ def _libraries(
     """Which features are tested, their counts, and the log library sizes if there are to be any."""
     if not options._normalises:
         counts = dense_counts(data)
-        tested = np.ones(data.n_vars, bool) if options.min_total is None else enough_reads(counts, options.min_total)
+        tested = (
+            np.ones(data.n_vars, bool)
+            if options.min_total is None
+            else enough_reads(counts, options.min_total)
+        )
         return tested, counts[tested], None
     options = options._with_defaults()
     if design and design.last_term:

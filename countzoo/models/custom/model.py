@@ -17,6 +17,7 @@ from countzoo.errors import InputError
 from countzoo.models.custom import summary
 from countzoo.models.custom.arguments import OFFSETS, gather_arguments
 from countzoo.models.custom.coding import user_contrasts
+from countzoo.models.custom.new_samples import in_new_samples
 from countzoo.models.custom.options import Options
 from countzoo.models.custom.sites import observed_values, read_sites
 from countzoo.models.custom.source import source_of
@@ -56,12 +57,13 @@ class Custom(Options, Model[State]):
         tested, units, shared, log_size = gather_arguments(self, data, design)
         declaration = self._fresh_declaration()
         sites = read_sites(declaration, units, shared)
-        effect = summary.find_effect(self.effect, {name: site.shape for name, site in sites.items()}, design)
-        start = {}
-        if not sites[effect].shape:
-            summary.check_contrast_of_scalar(effect, self.contrast, design)
-        elif design and sites[effect].is_free:
-            start[effect] = _glm_coefficients(units | shared, design)
+        effect, start = self.effect or "", {}
+        if design:
+            effect = summary.find_effect(self.effect, {name: sites[name].shape for name in sites}, design)
+            if not sites[effect].shape:
+                summary.check_contrast_of_scalar(effect, self.contrast, design)
+            elif sites[effect].is_free:
+                start[effect] = _glm_coefficients(units | shared, design)
         features = data.var_names.to_numpy(str)
         return State(
             features[tested],
@@ -72,16 +74,21 @@ class Custom(Options, Model[State]):
             all_features=features,
             design=design,
             log_size=log_size,
+            supplied=sorted({*units, *shared} - {"counts", *self.shared, *self.per_feature}),
             effect=effect,
             start=start,
             priors={name: site.prior for name, site in sites.items() if site.prior},
-            per_sample=[name for name, site in sites.items() if site.in_sample_plate and site.shape == (data.n_obs,)],
+            per_sample=[
+                name for name, site in sites.items() if site.in_sample_plate and site.shape == (data.n_obs,)
+            ],
             code=source_of(self.declaration),
         )
 
     def problem(self, state: State) -> Problem:
         declaration = self._fresh_declaration()
-        return Problem(declaration, state.features, state.units, dict(state.shared), state.start, has_priors=True)
+        return Problem(
+            declaration, state.features, state.units, dict(state.shared), state.start, has_priors=True
+        )
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         return summary.summarise(self, state, posterior)
@@ -113,6 +120,9 @@ class Custom(Options, Model[State]):
             return with_effect(problem, lambda sites: sites[site])
         return with_contrast(problem, site, list(contrasts.values()))
 
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        return replace(features, problem=in_new_samples(features.problem, state, samples, self.size_factors))
+
     def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
         note = ", where the declaration computes what the dots stand for"
         return {site: prior + note * ("..." in prior) for site, prior in state.priors.items()}
@@ -121,7 +131,9 @@ class Custom(Options, Model[State]):
         """For calibration: why its design cannot take one more covariate, if so."""
         state = self.prepare(data, bayesian=False)
         sites = read_sites(self._fresh_declaration(), state.units, state.shared)
-        return "" if sites[state.effect].shape else "has a scalar effect and so may rely on its design's columns"
+        return (
+            "" if sites[state.effect].shape else "has a scalar effect and so may rely on its design's columns"
+        )
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         tables = {}
@@ -171,7 +183,9 @@ def _glm_coefficients(arguments: Arrays, design: Design) -> np.ndarray:
     """To start from. Half a read is added, so that a group of zeros has a finite coefficient."""
     counts = arguments["counts"]
     offsets = (arguments[name] for name in OFFSETS if name in arguments)
-    log_size = next((each for each in offsets if each.shape in (counts.shape, counts.shape[1:])), 0 * counts[0])
+    log_size = next(
+        (each for each in offsets if each.shape in (counts.shape, counts.shape[1:])), 0 * counts[0]
+    )
     genes = Genes(counts + 0.5, log_size.astype(float), np.ones(counts.shape[1]), design.matrix)
     return np.nan_to_num(fit_glm(genes, _TYPICAL_DISPERSION).coef @ design.basis.T)
 

@@ -44,9 +44,16 @@ def read_sites(declaration: Callable[..., None], units: Arrays, shared: Arrays) 
         name: np.stack([values[0], ~values[0] if values.dtype == bool else values[0] + 1])
         for name, values in units.items()
     }
-    found = map_units(_sites, {"data": two, "point": np.arange(2.0)}, {"declaration": declaration, "data": shared})
+    found = map_units(
+        _sites, {"data": two, "point": np.arange(2.0)}, {"declaration": declaration, "data": shared}
+    )
     return {
-        name: Site(site["value"].shape[1:], _prior_text(site["prior"]), bool(site["is_free"][0]), bool(site["in_sample_plate"][0]))
+        name: Site(
+            site["value"].shape[1:],
+            _prior_text(site["prior"]),
+            bool(site["is_free"][0]),
+            bool(site["in_sample_plate"][0]),
+        )
         for name, site in found.items()
     }
 
@@ -138,7 +145,9 @@ def _prior_text(prior: Tree) -> str:
     if not prior or _FLAT in prior:
         return _FLAT if prior else ""
     ((family, parameters),) = prior.items()
-    texts = (_prior_text(each) if isinstance(each, dict) else _number_text(*each) for each in parameters.values())
+    texts = (
+        _prior_text(each) if isinstance(each, dict) else _number_text(*each) for each in parameters.values()
+    )
     return f"{family}({', '.join(texts)})"
 
 

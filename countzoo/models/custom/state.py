@@ -22,6 +22,8 @@ class State:
     design: Design | None = None
     log_size: np.ndarray | None = None
     """Log effective library sizes, not centred."""
+    supplied: list[str] = field(default_factory=list)
+    """The arguments that came from the options, and not from `shared` or `per_feature`."""
     effect: str = ""
     """The site that was named or found."""
     start: Arrays = field(default_factory=dict)

@@ -60,7 +60,9 @@ def check_contrast_of_scalar(site: str, contrast: ContrastSpec, design: Design |
     inform(f"The table shows the site {site!r} as the declaration defines it, whatever the contrast.")
 
 
-def tested_rows(options: Options, state: State, posterior: Posterior) -> tuple[str, dict[str, np.ndarray] | None]:
+def tested_rows(
+    options: Options, state: State, posterior: Posterior
+) -> tuple[str, dict[str, np.ndarray] | None]:
     """The effect's site and, unless that is a scalar, each contrast's weights on it."""
     if mode := posterior.mode:
         shapes = {name: values.shape[1:] for name, values in mode.values.items()}
@@ -86,7 +88,9 @@ def summarise(options: Options, state: State, posterior: Posterior) -> pd.DataFr
         # A deterministic site can be undefined where the density is not.
         defined = np.isfinite(estimates.get("se", 0) + estimates.get("log2_fc", 0))
         judged = replace(posterior, converged=posterior.converged & defined)
-        tables.append(results_table(features, tested, judged, estimates, contrast=name, descriptions=descriptions))
+        tables.append(
+            results_table(features, tested, judged, estimates, contrast=name, descriptions=descriptions)
+        )
         _warn_if_one_sided(tables[-1], name)
     results = pd.concat(tables, ignore_index=True)
     if state.design and contrasts:

@@ -8,10 +8,11 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from numpyro import handlers
 from numpyro.distributions import biject_to
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import constrain_fn
 
 from countzoo.errors import InputError
-from countzoo.inference import enumeration, forward
+from countzoo.inference import forward
+from countzoo.inference.enumeration import DiscreteLatents, observed_sites
 from countzoo.numerics.noise import stream_of
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Problem
@@ -32,7 +33,7 @@ def kernel_inputs(problem: Problem, seed: int | None, **constants: Any) -> tuple
 
 
 class Density:
-    """The density of one unit's continuous sites; discrete latents are summed out by enumeration.
+    """The density of one unit's continuous sites; discrete latents are summed out.
 
     Build it inside a kernel, from the kernel's two arguments. The problem's integrated sites are no part of
     `start`. They are zero, unless their values follow a position's own.
@@ -52,7 +53,7 @@ class Density:
         self._trace = handlers.trace(handlers.substitute(self._run, substitute_fn=choose)).get_trace()
         if not start:
             raise InputError("The declaration has nothing to estimate: give it a sample site without obs=.")
-        self.latent = tuple(start)
+        self.latent, self.discrete = tuple(start), DiscreteLatents(self._trace)
         integrated = {name: start.pop(name) for name in shared["integrated"]}
         self.estimated, self.integrated_size = tuple(start), sum(value.size for value in integrated.values())
         whole, self._split = ravel_pytree((start, integrated))
@@ -60,8 +61,7 @@ class Density:
 
     def potential(self, position: jax.Array) -> jax.Array:
         """Minus the log joint density, Jacobians included."""
-        model = enumeration.enumerated(self._run, self._trace) if self._discrete else self._run
-        return potential_energy(model, (), {}, self._unravel(position), enum=bool(self._discrete))
+        return self.discrete.potential(self._run, self._unravel(position))
 
     def sites(self, position: jax.Array) -> Sites:
         """The continuous latent and deterministic sites, on their own scales."""
@@ -81,11 +81,11 @@ class Density:
         """Each discrete latent's distribution given the data and the continuous sites."""
         if not self._discrete:
             raise InputError("This model has no discrete latent site, so there are no probabilities to give.")
-        return enumeration.probabilities(self._given(sites), self._trace)
+        return self.discrete.probabilities(self._given(sites))
 
     def log_likelihood(self, sites: Sites) -> Sites:
         """Of each observation given the continuous sites."""
-        return dict(sorted(enumeration.pointwise_log_likelihood(self._given(sites), self._trace).items()))
+        return dict(sorted(self.discrete.pointwise_log_likelihood(self._given(sites)).items()))
 
     def position(self, sites: Sites) -> jax.Array:
         """The inverse of `sites`."""
@@ -122,19 +122,13 @@ class Density:
 
     def predict(self, sites: Sites, key: jax.Array) -> Sites:
         """New observations. A discrete latent of one observation is new too; the unit's own are not."""
-        own = [name for name in self._discrete if not self._trace[name]["cond_indep_stack"]]
-        key, *keys = jax.random.split(key, 1 + len(own))
+        key, own_key = jax.random.split(key)
         model = self._given(sites)
-        for name, own_key in zip(own, keys, strict=True):
-            shares = enumeration.probabilities(model, handlers.trace(handlers.seed(model, key)).get_trace())[
-                name
-            ]
-            value = jax.random.choice(own_key, self._trace[name]["fn"].enumerate_support(), p=shares)
-            model = handlers.condition(model, {name: value})
+        model = handlers.condition(model, self.discrete.draw(model, self.discrete.of_unit, own_key)[0])
         return forward.predict(model, self._trace, key)
 
     def _observed(self) -> list[dict[str, Any]]:
-        return [self._trace[name] for name in enumeration.observed_sites(self._trace)]
+        return [self._trace[name] for name in observed_sites(self._trace)]
 
     def _unravel(self, position: jax.Array) -> Sites:
         if self.integrated_size and len(position) == len(self.start):
@@ -166,10 +160,11 @@ class Density:
                 transform.inv(given[name]) if name in given else jnp.zeros(transform.inverse_shape(shape))
             )
             return transform(start[name])
-        if not distribution.has_enumerate_support:
+        if distribution.event_shape or not distribution.has_enumerate_support:
             raise InputError(
                 f"Site {name!r} is a discrete latent ({type(distribution).__name__}) whose values cannot be "
-                "enumerated. Use one with a finite support, such as Bernoulli or Categorical."
+                "enumerated. Use one with a finite support, such as Bernoulli or Categorical, and a "
+                "plate in place of to_event."
             )
-        self._discrete[name] = distribution.enumerate_support()[0]
+        self._discrete[name] = jnp.broadcast_to(distribution.enumerate_support()[0], shape)
         return self._discrete[name]

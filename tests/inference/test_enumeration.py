@@ -75,8 +75,11 @@ def test_dependent_latents_equal_the_brute_force_sum():
     np.testing.assert_allclose(
         np.r_[found["switch"][:, 1], found["high"][0, :, 1]], softmax(joint(level)) @ states
     )
-    with pytest.raises(cz.InputError, match="same plates"):
-        fit.to_arviz(log_likelihood=True)
+    tree = fit.to_arviz(log_likelihood=True)
+    level = float(tree["posterior"]["level"].to_numpy().ravel()[0])
+    own = stats.poisson.logpmf(COUNTS, np.exp(level + 1.5 * high))
+    given_the_others = logsumexp(joint(level)) - logsumexp(joint(level)[:, None] - own, axis=0)
+    np.testing.assert_allclose(tree["log_likelihood"]["counts"].to_numpy()[0, 0].ravel(), given_the_others)
 
 
 @pytest.mark.slow

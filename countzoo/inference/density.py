@@ -73,6 +73,10 @@ class Density:
         sites = jax.vmap(jax.vmap(self.sites))(positions)
         return {name: draws.astype(jnp.float32) for name, draws in sites.items()}
 
+    def given(self, sites: Sites) -> Callable[[], None]:
+        """The declaration with these values of its continuous latents."""
+        return handlers.substitute(self._run, {name: sites[name].astype(float) for name in self.latent})
+
     def updates(self) -> Any:
         """The model's hand-written steps for this unit; see `countzoo.protocol.updates`."""
         return self._updates(**self._arguments)
@@ -81,11 +85,11 @@ class Density:
         """Each discrete latent's distribution given the data and the continuous sites."""
         if not self._discrete:
             raise InputError("This model has no discrete latent site, so there are no probabilities to give.")
-        return self.discrete.probabilities(self._given(sites))
+        return self.discrete.probabilities(self.given(sites))
 
     def log_likelihood(self, sites: Sites) -> Sites:
         """Of each observation given the continuous sites."""
-        return dict(sorted(self.discrete.pointwise_log_likelihood(self._given(sites)).items()))
+        return dict(sorted(self.discrete.pointwise_log_likelihood(self.given(sites)).items()))
 
     def position(self, sites: Sites) -> jax.Array:
         """The inverse of `sites`."""
@@ -123,7 +127,7 @@ class Density:
     def predict(self, sites: Sites, key: jax.Array) -> Sites:
         """New observations. A discrete latent of one observation is new too; the unit's own are not."""
         key, own_key = jax.random.split(key)
-        model = self._given(sites)
+        model = self.given(sites)
         model = handlers.condition(model, self.discrete.draw(model, self.discrete.of_unit, own_key)[0])
         return forward.predict(model, self._trace, key)
 
@@ -138,9 +142,6 @@ class Density:
 
     def _run(self) -> None:
         self._declaration(**self._arguments)
-
-    def _given(self, sites: Sites) -> Callable[[], None]:
-        return handlers.substitute(self._run, {name: sites[name].astype(float) for name in self.latent})
 
     def _starting_value(self, site: dict[str, Any], given: Sites, start: Sites) -> jax.Array | None:
         """Also notes a continuous site's unconstrained value in `start`."""

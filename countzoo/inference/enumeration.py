@@ -17,6 +17,7 @@ import numpy as np
 import numpyro
 from numpyro import handlers
 from numpyro.infer.util import log_density, potential_energy
+from numpyro.ops.provenance import eval_provenance
 from numpyro.primitives import Messenger
 
 from countzoo.errors import InputError, listed
@@ -90,6 +91,26 @@ class DiscreteLatents:
             drawn = drawn | {name: _values(self.sites[name])[index]}
             total += jnp.take_along_axis(shares, index[..., None], axis=-1).sum()
         return drawn, total
+
+    def error(self, model: Model, key: jax.Array) -> jax.Array:
+        """By how much enumeration gets the log density of some values wrong, relatively. It should not."""
+        drawn, log_probability = self.draw(model, self.sites, key)
+        plain = log_density(handlers.condition(model, drawn), (), {}, {})[0]
+        return jnp.abs(self.log_evidence(model) + log_probability - plain) / (1 + jnp.abs(plain))
+
+    def dependents(self, model: Model) -> tuple[set[str], set[str]]:
+        """Those on which a deterministic site depends, and those on which a continuous one's prior does."""
+
+        def outputs(**values: jax.Array) -> tuple[list[jax.Array], list[jax.Array]]:
+            sites = handlers.trace(handlers.condition(model, values)).get_trace().values()
+            latent = [site for site in sites if site["type"] == "sample" and not site["is_observed"]]
+            derived = [site["value"] for site in sites if site["type"] == "deterministic"]
+            return derived, [site["fn"].log_prob(site["value"]) for site in latent]
+
+        derived, priors = eval_provenance(
+            outputs, **{name: site["value"] for name, site in self.sites.items()}
+        )
+        return set().union(*derived), set().union(*priors)
 
     def pointwise_log_likelihood(self, model: Model) -> Sites:
         """Each observation's log density given the others and the continuous sites, unscaled.

@@ -14,7 +14,7 @@ from countzoo.engine.chunks import Execution, executing
 from countzoo.engine.cluster import connected
 from countzoo.errors import InputError, inform, listed, recorded_warnings, unknown, warn
 from countzoo.inference import BACKENDS
-from countzoo.protocol import FILTERED, OK, USABLE, Backend, Model
+from countzoo.protocol import FILTERED, OK, USABLE, Backend, Model, Posterior
 from countzoo.results.fit_data import FitData
 from countzoo.results.versions import versions
 from countzoo.timing import timed
@@ -33,12 +33,27 @@ def fit_model(model: Model, data: AnnData, backend: Backend, *, progress: bool) 
         with timed(timings, "prepare"):
             state = model.prepare(data, bayesian=backend.bayesian)
         with timed(timings, "fit"):
-            posterior = backend.fit(model.problem(state))
+            state, posterior = _fit_state(model, state, backend)
         with timed(timings, "summarise"):
             results = model.summarise(state, posterior)
         _warn_of_statuses(model, results)
     origin = versions(*backend.packages), data_checksums(data, model.stored_options().values())
     return FitData(model, backend, list(warnings), timings, state, posterior, results, *origin)
+
+
+def _fit_state(model: Model, state: Any, backend: Backend) -> tuple[Any, Posterior]:
+    problem = model.problem(state)
+    if problem.hyperpriors:
+        from countzoo.inference.hyperparameters import learn_hyperparameters
+
+        state = model.having_learnt(state, learn_hyperparameters(problem, backend.seed))
+        problem = model.problem(state)
+    if problem.has_priors:
+        from countzoo.inference.cases import cases_of, fit_by_case
+
+        if (cases := cases_of(problem)).matter or cases.rest_matter:
+            return state, fit_by_case(backend, problem, cases)
+    return state, backend.fit(problem)
 
 
 def choose_backend(model: Model | type[Model], name: str | None, options: dict[str, Any]) -> Backend:

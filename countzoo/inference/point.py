@@ -25,7 +25,8 @@ class PointBackend(DeclarationBackend):
     def draws(self, problem: Problem, posterior: Posterior, rows: np.ndarray) -> Arrays:
         if problem.solution:
             return problem.solution.draws(rows, self.num_samples, self.seed)
-        assert posterior.mode is not None
+        if posterior.mode is None:  # Several modes were mixed.
+            return super().draws(problem, posterior, rows)
         self._require_memory(problem, len(rows) * self.num_samples)
         units, shared = kernel_inputs(problem, self.seed, num_samples=self.num_samples)
         # Where the search stopped short of a mode, there is no approximation to draw from.

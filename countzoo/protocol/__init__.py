@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
@@ -80,6 +80,15 @@ class Problem:
     has_priors: bool = False
     """Whether the user chose its priors, so that a mode and its curvature stand for a posterior and not for a
     likelihood. `laplace` then checks how well they do."""
+    hyperpriors: dict[str, Any] = field(default_factory=dict)
+    """NumPyro distributions of further arguments, which all units share and which are yet to be learnt."""
+
+    def subset(self, rows: np.ndarray) -> Problem:
+        """These units, which may repeat. Their data are copied only a block at a time."""
+        from countzoo.engine.chunks import lazily_taken, take
+
+        units, start = lazily_taken(self.units, rows), take(self.start, rows)
+        return replace(self, names=self.names[rows], units=units, start=start)
 
 
 @dataclass(frozen=True)
@@ -242,6 +251,11 @@ class Model(Settings, Generic[State]):
 
     @abstractmethod
     def problem(self, state: State) -> Problem: ...
+
+    def having_learnt(self, state: State, hyperposterior: Any) -> State:
+        """If its problem has hyperpriors: a state that keeps their `Hyperposterior`, and whose problem is
+        `within` that."""
+        raise NotImplementedError
 
     @abstractmethod
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:

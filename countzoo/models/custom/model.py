@@ -50,6 +50,7 @@ class Custom(Options, Model[State]):
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         if self.declaration is None:
             raise InputError("A custom model needs declaration=, a NumPyro function of one feature's counts.")
+        self._check_need_of_design()
         design = None
         if self.design is not None:
             design = build_design(self.design, data.obs, named_factors(self.contrast))
@@ -91,6 +92,7 @@ class Custom(Options, Model[State]):
         )
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
+        self._check_need_of_design()
         return summary.summarise(self, state, posterior)
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any, Self
 
-from pydantic import Field, NonNegativeFloat, model_validator
+from pydantic import Field, NonNegativeFloat
 
 from countzoo.errors import InputError
 from countzoo.models.rnaseq.options import Contrast, ControlFeatures, MinCount, SizeFactors
@@ -33,10 +33,10 @@ class Options(Settings):
     """Features with a smaller total count are not fitted. By default 10 with a design or size factors."""
     min_count: MinCount = None
 
-    @model_validator(mode="after")
-    def _needs_of_a_design(self) -> Self:
+    def _check_need_of_design(self) -> None:
+        """Not when the model is made, since a config may add the design to it."""
         if self.design is not None:
-            return self
+            return
         for option in ("contrast", "min_count"):
             if getattr(self, option) is not None:
                 raise InputError(f'The custom option {option!r} needs a design, such as "~ condition".')
@@ -45,7 +45,6 @@ class Options(Settings):
                 "The custom option 'effect' is required without a design. It names the scalar sample or "
                 "deterministic site that holds the fold change, as a natural log."
             )
-        return self
 
     @property
     def _normalises(self) -> bool:

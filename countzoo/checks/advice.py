@@ -22,12 +22,23 @@ def advice_for(fit: FitData, faults: set[str], *, misfits: list[str]) -> Iterato
         if getattr(backend, "guide", None) == "diagonal":
             yield 'Let the approximation have correlations: guide = "full_rank".'
         yield f"For intervals and tail probabilities, draw from the posterior itself: {_sampler(fit)}."
+    if "se_factor" in faults:
+        yield (
+            f"A mode does not describe these posteriors. Draw from them instead: {_sampler(fit)}. If a latent "
+            "is the sd of another, as in Normal(0, tau), write that one as tau times a Normal(0, 1) latent."
+        )
     if "mc_error" in faults:
         tighter = ", tolerance = 0.1" if getattr(backend, "tolerance", 0) > 0.1 else ""
         yield f"Lower the Monte Carlo error: {_raised(backend, max_draws=(4, 65536))}{tighter}."
     if "iterations" in faults:
         yield f"Allow more steps: {_raised(backend, max_iterations=(4, 200))}."
-    elif NOT_CONVERGED in faults and not faults & {"r_hat", "ess_bulk", "divergences", "mc_error"}:
+    elif NOT_CONVERGED in faults and not faults & {
+        "r_hat",
+        "ess_bulk",
+        "divergences",
+        "mc_error",
+        "se_factor",
+    }:
         yield _for_stalled_units(fit)
     yield from (each.advice for name, each in fit.model.statuses.items() if each.advice and name in faults)
     if misfits:

@@ -28,7 +28,7 @@ class Limit:
     def strain(self, units: pd.DataFrame) -> np.ndarray:
         """0 at best and 1 at the limit, so that diagnostics can be compared."""
         values = units[self.column].to_numpy(float)
-        best = 1 if self.column == "r_hat" else 0
+        best = 1 if self.column in ("r_hat", "se_factor") else 0
         with np.errstate(divide="ignore"):
             ratio = self.value / values if self.is_floor else (values - best) / (self.value - best or 0.9)
         return np.nan_to_num(ratio)
@@ -43,4 +43,4 @@ class Limit:
 
 # The samplers ease their own limits for short runs. These stay, so that a short run is seen for what it is.
 R_HAT, ESS, PARETO_K = Limit("r_hat", 1.02), Limit("ess_bulk", 200, is_floor=True), Limit("pareto_k", 0.7)
-LIMITS = (R_HAT, ESS, Limit("divergences", 0), PARETO_K, Limit("mc_error", 0.1))
+LIMITS = (R_HAT, ESS, Limit("divergences", 0), PARETO_K, Limit("mc_error", 0.1), Limit("se_factor", 2))

@@ -23,9 +23,11 @@ def advice_for(fit: FitData, faults: set[str], *, misfits: list[str]) -> Iterato
             yield 'Let the approximation have correlations: guide = "full_rank".'
         yield f"For intervals and tail probabilities, draw from the posterior itself: {_sampler(fit)}."
     if "se_factor" in faults:
+        yield f"Where the posterior is far from normal, draw from it instead: {_sampler(fit)}."
+    if faults & {"se_factor", "divergences"} and hasattr(fit.model, "declaration"):
         yield (
-            f"A mode does not describe these posteriors. Draw from them instead: {_sampler(fit)}. If a latent "
-            "is the sd of another, as in Normal(0, tau), write that one as tau times a Normal(0, 1) latent."
+            "If one latent is the sd of another, as in Normal(0, tau), use the non-centred form: sample a "
+            "Normal(0, 1), and make tau times that a deterministic site."
         )
     if "mc_error" in faults:
         tighter = ", tolerance = 0.1" if getattr(backend, "tolerance", 0) > 0.1 else ""

@@ -34,9 +34,9 @@ class Laplace(PointBackend):
             diagnostics["se_factor"] = se_factors(search, found, converged)
             if (wrong := diagnostics["se_factor"] > LARGEST_SE_FACTOR).any():
                 warn(
-                    f"The posterior is far from normal for {wrong.sum():,} of {len(wrong):,} units: a standard "
-                    f"error from its mode would be wrong by a factor above {LARGEST_SE_FACTOR:g} (the se_factor "
-                    'column). They count as not converged. Use backend "nuts" to get their estimates.'
+                    f"The posterior is far from normal for {wrong.sum():,} of {len(wrong):,} units: standard "
+                    f"errors from the mode would be wrong by a factor above {LARGEST_SE_FACTOR:g} (see the "
+                    'se_factor column), so they count as not converged. Use backend "nuts" for them.'
                 )
             converged &= ~wrong
         return Posterior(converged, diagnostics, Mode(**found["mode"]))

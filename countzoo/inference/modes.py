@@ -19,8 +19,10 @@ _TOLERANCE, _ROUGH_TOLERANCE = 1e-12, 1e-2
 
 
 class ModeSearch:
-    """Each search gives a `mode` (the fields of a `Mode`), `potential`, `iterations`, and the flags
-    `converged`, `improper` and `walled_in`. If the problem has priors, one program serves both kinds, which spares a compilation."""
+    """Each search gives a `mode` (the fields of a `Mode`), its `potential`, its `iterations` and some flags.
+
+    Only a problem with priors can have coordinates held. One program then serves all its searches.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem

@@ -1,9 +1,9 @@
 """Whether a mode and its curvature describe a posterior: by what factor their standard errors are wrong.
 
-An estimate's true error is its root mean square distance from the posterior's values. Two quadratures find it,
-each for one way in which a posterior can be far from normal:
+An estimate's true error is its root mean square distance from the posterior's values. Two quadratures find
+it, each for one way in which a posterior can be far from normal:
 
-- Along a line through the mode for each coordinate, for mass that lies far off: a second mode, or a long tail.
+- Along a line through the mode for each coordinate, for mass that lies far off: a second mode or a tail.
 - Over the coordinate that most changes the others' spread, with a normal approximation to those at each point
   (Tierney and Kadane 1986), for a funnel: there the density is highest where there is least room.
 

@@ -7,21 +7,27 @@
 
 A response's effect is the last of its coefficients. With background reads the two groups could exchange
 their labels, so pi is at most 1/2. The priors are weak; `vagueness` widens them until they are flat.
+An `effect_prior`, which is in log2, replaces that of the gene's effect.
 """
 
+import functools
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpyro
-from numpyro.distributions import Bernoulli, Distribution, Logistic, Normal
+from numpyro import handlers
+from numpyro.distributions import Bernoulli, Distribution, Logistic, Normal, constraints
 
 from countzoo.models.glm_eiv.likelihoods import Gated, Likelihood
+from countzoo.models.priors.prior import Prior
+from countzoo.results.table import LOG2
 
 RESPONSES = ("gene", "guide")
 FLAT = 500.0
 """The vagueness of the likelihood backends."""
-LOG_DISPERSION_SD = 3.0
+COEF_SD, LOG_DISPERSION_SD = 20.0, 3.0
 
 Readings = dict[str, jax.Array]
 """One response's `values`, the `coef_sd` of its prior, and its `dispersion` or that prior's median."""
@@ -47,13 +53,16 @@ def pair(
     offsets: dict[str, jax.Array],
     covariates: jax.Array,
     vagueness: jax.Array,
+    effect_prior: Prior | None = None,
 ) -> None:
     """`covariates` is coefficients x cells."""
 
     def parameters(name: str, readings: Readings) -> tuple[jax.Array, jax.Array]:
         size = len(covariates) + (not kinds[name].zero_inflated)
+        weak = Normal(jnp.zeros(size), vagueness * readings["coef_sd"])
+        chosen = effect_prior if name == "gene" else None
         coef = numpyro.sample(
-            f"{name}_coef", Normal(jnp.zeros(size), vagueness * readings["coef_sd"]).to_event(1)
+            f"{name}_coef", WithEffect(weak, chosen.distribution()) if chosen else weak.to_event(1)
         )
         if not kinds[name].free_dispersion:
             return coef, readings["dispersion"]
@@ -74,3 +83,37 @@ def pair(
         perturbed = numpyro.sample("perturbed", Bernoulli(pi), infer={"enumerate": "parallel"})
         numpyro.sample("gene", response("gene", *gene_parameters, perturbed), obs=gene["values"])
         numpyro.sample("guide", response("guide", *guide_parameters, perturbed), obs=guide["values"])
+
+
+@functools.wraps(pair)
+def pair_with_counts(counts: Readings | None, gene: Readings, guide: Readings, **shared: Any) -> None:
+    # As in the other models, the observations are the one argument `counts`, which None leaves to be drawn.
+    values = counts or dict.fromkeys(RESPONSES)
+    pair(gene | {"values": values["gene"]}, guide | {"values": values["guide"]}, **shared)
+
+
+def gene_given_states(perturbed: jax.Array, **arguments: Any) -> None:
+    """The gene alone, in cells that are known to be perturbed or not."""
+    with handlers.block(hide=["perturbed", "guide"]), handlers.substitute(data={"perturbed": perturbed}):
+        pair(**arguments)
+
+
+class WithEffect(Distribution):
+    """Independent coefficients, of which the last has a prior of its own, in log2."""
+
+    support = constraints.real_vector
+    pytree_data_fields = ("weak", "effect")
+
+    def __init__(self, weak: Distribution, effect: Distribution) -> None:
+        self.weak, self.effect = weak, effect
+        super().__init__(event_shape=weak.batch_shape, validate_args=False)
+
+    def log_prob(self, value: jax.Array, intermediates: list | None = None) -> jax.Array:
+        of_effect = self.effect.log_prob(value[..., -1] / LOG2) - jnp.log(LOG2)
+        return self.weak.log_prob(value)[..., :-1].sum(axis=-1) + of_effect
+
+    def sample(self, key: jax.Array | None, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        assert key is not None
+        weak_key, effect_key = jax.random.split(key)
+        effect = LOG2 * self.effect.sample(effect_key, sample_shape)
+        return jnp.asarray(self.weak.sample(weak_key, sample_shape)).at[..., -1].set(effect)

@@ -13,6 +13,7 @@ from jax import Array
 from numpyro import distributions
 
 from countzoo.numerics.negative_binomial import NegativeBinomial, saturated_log_prob
+from countzoo.numerics.noise import poisson
 from countzoo.numerics.special import log, log1p
 
 
@@ -49,7 +50,7 @@ class Poisson(Likelihood):
     has_dispersion = False
 
     def distribution(self, eta: Array, dispersion: Array) -> distributions.Distribution:
-        return distributions.Poisson(jnp.exp(eta), validate_args=False)
+        return _PoissonCounts(jnp.exp(eta), validate_args=False)
 
     def misfit(self, y: Array, eta: Array, dispersion: Array) -> Array:
         return jnp.exp(eta) - y * eta
@@ -128,6 +129,14 @@ class Gaussian(Likelihood):
 
 
 LIKELIHOODS: dict[str, Likelihood] = {"poisson": Poisson(), "negative_binomial": NB(), "gaussian": Gaussian()}
+
+
+class _PoissonCounts(distributions.Poisson):
+    """With a sampler that ends at the huge rates that a weak prior draws."""
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        assert key is not None
+        return poisson(key, jnp.broadcast_to(self.rate, self.shape(sample_shape)))
 
 
 class Gated(distributions.Distribution):

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,21 @@ from anndata import AnnData
 from countzoo.data.counts import check_layout
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
+from countzoo.design.new_samples import new_rows
 from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
+from countzoo.models.declared import with_effect
 from countzoo.models.glm_eiv import estimates, plots
-from countzoo.models.glm_eiv.declaration import FLAT, RESPONSES, pair
+from countzoo.models.glm_eiv.declaration import (
+    COEF_SD,
+    FLAT,
+    LOG_DISPERSION_SD,
+    RESPONSES,
+    gene_given_states,
+    pair,
+    pair_with_counts,
+)
+from countzoo.models.glm_eiv.learnt_prior import learn_scale, learnt_prior
 from countzoo.models.glm_eiv.null_glm import plain_glms
 from countzoo.models.glm_eiv.options import Options
 from countzoo.models.glm_eiv.pilot import starting_sites
@@ -25,9 +36,13 @@ from countzoo.models.glm_eiv.statuses import STATUSES
 from countzoo.models.glm_eiv.summary import summarise_pairs
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS, GLM_EIV
+from countzoo.models.priors.option import LEARNT, prior_for
+from countzoo.models.priors.prior import Prior, warn_unless_centred
+from countzoo.models.starts import with_start
 from countzoo.protocol import (
     OK,
     Arrays,
+    Features,
     Labelled,
     Methods,
     Model,
@@ -52,6 +67,8 @@ class State:
     readings: dict[str, Arrays]
     plain: dict[str, Arrays]
     start: Arrays
+    effect_scale: float | None = None
+    """Of the prior on effects, if that was learnt."""
 
 
 class GLMEIV(Options, Model[State]):
@@ -77,6 +94,10 @@ class GLMEIV(Options, Model[State]):
             )
         responses, covariates = self._responses(), np.ascontiguousarray(design.matrix.T)
         offsets = {name: response.offsets(data.obs) for name, response in responses.items()}
+        for response in responses.values():
+            response.warn_unless_sized()
+        if chosen := prior_for(self.priors, "effect"):
+            warn_unless_centred(chosen)
         counted = [response.kind.likelihood.counts for response in responses.values()]
         screen = read_screen(data, self.guides, self.pairs, counts=counted)
         status = screen.statuses()
@@ -86,9 +107,12 @@ class GLMEIV(Options, Model[State]):
             readings[name], plain[name] = plain_glms(
                 responses[name], rows[status == OK], offsets[name], covariates
             )
-        cells, vagueness = data.obs_names.to_numpy(str), 1.0 if bayesian else FLAT
+        cells, vagueness = data.obs_names.to_numpy(str), 1.0 if bayesian or self.priors else FLAT
         state = State(cells, screen, design, offsets, vagueness, status, readings, plain, start={})
-        return replace(state, start=starting_sites(self.problem(state), plain))
+        state = replace(state, start=starting_sites(self.problem(state), plain))
+        if self.priors.get("effect") == LEARNT:
+            return replace(state, effect_scale=learn_scale(self.problem(state)))
+        return state
 
     def problem(self, state: State) -> Problem:
         fitted, screen = state.status == OK, state.screen
@@ -101,9 +125,10 @@ class GLMEIV(Options, Model[State]):
             "offsets": state.offsets,
             "covariates": np.ascontiguousarray(state.design.matrix.T),
             "vagueness": np.float64(state.vagueness),
+            "effect_prior": self._effect_prior(state),
         }
         names = (screen.pairs["gene"] + ":" + screen.pairs["target"]).to_numpy(str)[fitted]
-        return Problem(pair, names, units, shared, state.start, updates=Pair)
+        return Problem(pair, names, units, shared, state.start, updates=Pair, has_priors=bool(self.priors))
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         problem, pairs, fitted = self.problem(state), state.screen.pairs, state.status == OK
@@ -129,6 +154,45 @@ class GLMEIV(Options, Model[State]):
         coords = {"cell": state.cells, "coefficient": state.design.coefficients}
         return Labelled(estimates.in_user_terms(draws, state.design), observed, dims, coords)
 
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        readings = {name: dict(features.problem.units[name]) for name in RESPONSES}
+        counts = {name: own.pop("values") for name, own in readings.items()}
+        problem = replace(features.problem, declaration=pair_with_counts, units=readings | {"counts": counts})
+        return with_start(with_effect(problem, lambda sites: sites["gene_coef"][..., -1]))
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        states = samples.get("perturbed")
+        if states is None or states.isna().any() or not states.isin([0, 1]).all():
+            raise InputError(
+                "To predict a gene, the sheet must say of each cell whether it carries the target. Give it a "
+                "column 'perturbed', with 1 or 0 in every row."
+            )
+        problem, unseen = features.problem, np.zeros((len(features.converged), len(samples)))
+        shared = problem.shared | {
+            "perturbed": states.to_numpy(int),
+            "offsets": {"gene": self._responses()["gene"].offsets(samples), "guide": np.zeros(len(samples))},
+            "covariates": new_rows(state.design, samples).T,
+        }
+        units = {name: problem.units[name] | {"values": unseen} for name in RESPONSES}
+        return replace(features, problem=Problem(gene_given_states, problem.names, units, shared))
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        responses = self._responses().values()
+        weak = f"nearly flat (normal with sd {COEF_SD:g} on the link scale"
+        weak += ")" if self.needs_counts else ", for a Gaussian times the readings' root mean square)"
+        priors = {"effects": weak, "other coefficients": weak, "the share of perturbed cells": "uniform"}
+        for response in (each for each in responses if each.kind.free_dispersion):
+            priors[f"the {response.name}'s dispersion"] = (
+                f"log-normal with sd {LOG_DISPERSION_SD:g} about its estimate without the perturbation"
+            )
+        if chosen := self._effect_prior(state):
+            origin = ", with a scale learnt from the pairs" if state.effect_scale else ""
+            priors["effects"] = f"{chosen.text} for each tested log2 fold change{origin}"
+        return dict.fromkeys(priors, "flat") if state.vagueness == FLAT else priors
+
+    def with_one_posterior(self) -> Self:
+        return self if self.priors else self.model_copy(update={"priors": {"effect": "flat"}})
+
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         problem, pairs = self.problem(state), results[state.status == OK]
         found = {"parameters": estimates.parameters(problem, posterior, pairs, state.design)}
@@ -138,6 +202,7 @@ class GLMEIV(Options, Model[State]):
 
     def methods(self, state: State, *, bayesian: bool) -> Methods:
         names = {"negative_binomial": "negative binomial", "poisson": "Poisson", "gaussian": "Gaussian"}
+        bayesian = bayesian or bool(self.priors)
         unperturbed = "background" if self.form == "background" else "no"
         sentences = [
             "Each pair of a gene and a guide target followed a GLM with errors in variables (GLM-EIV), in "
@@ -165,3 +230,6 @@ class GLMEIV(Options, Model[State]):
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 20, samples or 5000)
+
+    def _effect_prior(self, state: State) -> Prior | None:
+        return learnt_prior(state.effect_scale) if state.effect_scale else prior_for(self.priors, "effect")

@@ -7,13 +7,11 @@ from jax import Array
 from countzoo.data.sparse_rows import SparseRows
 from countzoo.engine.chunks import map_units, take
 from countzoo.engine.programs import Kernel
-from countzoo.models.glm_eiv.declaration import FLAT, Kind
+from countzoo.models.glm_eiv.declaration import COEF_SD, FLAT, Kind
 from countzoo.models.glm_eiv.options import ResponseOptions
 from countzoo.models.glm_eiv.response import Response, fit_glm
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
-
-_COEF_SD = 20.0
 
 
 def plain_glms(
@@ -45,7 +43,7 @@ def _fit(values: Array, shared: Tree) -> Tree:
     unit = 1.0 if kind.likelihood.counts else jnp.sqrt(level**2 + dispersion)
     readings = {
         "dispersion": dispersion if kind.free_dispersion else shared["dispersion"],
-        "coef_sd": _COEF_SD * unit,
+        "coef_sd": COEF_SD * unit,
     }
     response = Response.of(readings | {"values": values}, kind, offset, covariates, jnp.array(FLAT)).plain()
     start = jnp.zeros(response.size).at[0].set(level).at[len(covariates) :].set(jnp.log(dispersion))

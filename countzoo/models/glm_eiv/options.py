@@ -12,6 +12,7 @@ from countzoo.data.counts import numeric_column, positive_column
 from countzoo.errors import InputError, warn
 from countzoo.models.glm_eiv.declaration import Kind
 from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
+from countzoo.models.priors.option import Priors, priors_field
 from countzoo.settings import Settings
 
 LikelihoodName = Literal["negative_binomial", "poisson", "gaussian"]
@@ -45,13 +46,15 @@ class ResponseOptions:
             total += np.log(positive_column(cells, self.library_size))
         if self.offset:
             total += numeric_column(cells, self.offset)
+        return total
+
+    def warn_unless_sized(self) -> None:
         if self.kind.likelihood.counts and not (self.library_size or self.offset):
             warn(
                 f"There is no {self.name}_library_size, so all cells are taken to be equally deep. "
                 "Deep cells would then look perturbed: name the sample column with each cell's total of "
                 f"{self.name} UMIs."
             )
-        return total
 
 
 class Options(Settings):
@@ -82,6 +85,7 @@ class Options(Settings):
     """The guide's 1 / size, or a Gaussian's variance: a number, or "per_pair" to estimate it."""
     form: Literal["background", "zero_inflated"] = "background"
     """Whether unperturbed cells have "background" guide reads, or none ("zero_inflated")."""
+    priors: Priors = priors_field("effect")
     cutoff: float = 5.0
     """The guide count from which the thresholding baseline calls a cell perturbed."""
     assignments: bool = False

@@ -12,7 +12,9 @@ from jax import Array
 
 from countzoo.models.glm_eiv.declaration import LOG_DISPERSION_SD, Kind, Readings
 from countzoo.models.glm_eiv.derivatives import Tally, Terms, mixed, summed
+from countzoo.models.priors.prior import Prior
 from countzoo.numerics.newton import Derivatives, Minimum, minimise
+from countzoo.results.table import LOG2
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Response:
     vagueness: Array
     tally: Tally
     has_effect: bool
+    effect_prior: Prior | None = None
+    """In log2, instead of the weak one."""
 
     @classmethod
     def of(
@@ -34,7 +38,9 @@ class Response:
 
     def plain(self) -> "Response":
         """The GLM that ignores the perturbation."""
-        return replace(self, kind=replace(self.kind, zero_inflated=False), has_effect=False)
+        return replace(
+            self, kind=replace(self.kind, zero_inflated=False), has_effect=False, effect_prior=None
+        )
 
     @property
     def coefficients(self) -> int:
@@ -85,6 +91,11 @@ class Response:
         precision = (self.vagueness * jnp.where(is_coef, self.readings["coef_sd"], LOG_DISPERSION_SD)) ** -2
         departure = parameters - jnp.where(is_coef, 0, jnp.log(self.readings["dispersion"]))
         value, slope, curvature = (precision * departure**2).sum() / 2, precision * departure, precision
+        if self.effect_prior:
+            log_prob, last = self.effect_prior.distribution().log_prob, self.coefficients - 1
+            chosen, first, second = _expansion(lambda effect: -log_prob(effect / LOG2), parameters[last])
+            value += chosen - precision[last] * parameters[last] ** 2 / 2
+            slope, curvature = slope.at[last].set(first), curvature.at[last].set(second)
         if self.kind.free_dispersion:
             remainder, first, second = self.tally.sum(
                 lambda y: _expansion(lambda s: self.kind.likelihood.remainder(y, jnp.exp(s)), parameters[-1])

@@ -9,6 +9,7 @@ from countzoo.models.glm_eiv.declaration import RESPONSES
 from countzoo.models.glm_eiv.separation import LARGEST_STRAIN, contradiction, dispersion_strain, statuses
 from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
+from countzoo.models.priors.normal_posterior import normal_posterior
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import OK, ZERO_GROUP, Arrays, Posterior, Problem
 from countzoo.results.effects import signed_effect, site_summaries, wald_test
@@ -49,7 +50,9 @@ def summarise_pairs(
     kinds = problem.shared["kinds"]
     status = statuses(values, errors, found, posterior.converged, kinds["guide"])
 
-    if posterior.mode:
+    if posterior.mode and problem.has_priors:
+        estimates = normal_posterior(values["gene_coef"][:, -1:], errors["gene_coef"][:, -1:, None])
+    elif posterior.mode:
         empty = (found["reads"] < _FEWEST_READS) & kinds["gene"].likelihood.counts
         estimates = _classical(values["gene_coef"][:, -1], errors["gene_coef"][:, -1], empty, found)
         status = np.where(empty.any(axis=1) & (status == OK), ZERO_GROUP, status)

@@ -7,6 +7,8 @@ Its estimate tends to the true effect times the attenuation
 exactly for a Gaussian gene without covariates, and to first order in the effect otherwise.
 """
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -18,7 +20,8 @@ from countzoo.models.glm_eiv.updates import Pair
 def thresholded_effect(pair: Pair, start: Array, cutoff: Array) -> tuple[Array, Array]:
     """The gene's effect and its standard error; NaN unless both sides of the cut-off have reads."""
     called = (pair.guide.readings["values"] >= cutoff).astype(float)
-    best, effect = fit_glm(pair.gene.given(called), start), pair.gene.coefficients - 1
+    unshrunk = replace(pair.gene, effect_prior=None)
+    best, effect = fit_glm(unshrunk.given(called), start), pair.gene.coefficients - 1
     reads = pair.gene.readings["values"] if pair.gene.kind.likelihood.counts else jnp.ones(pair.cells)
     usable = best.converged & (called @ reads > 0) & ((1 - called) @ reads > 0)
     withheld = jnp.where(usable, 0, jnp.nan)

@@ -3,6 +3,8 @@
 A position is the gene's parameters, the guide's, and the logit of pi. The missing data are the indicators.
 """
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +13,7 @@ from jax.scipy.special import logit
 from countzoo.models.glm_eiv.declaration import RESPONSES, Kind, Readings
 from countzoo.models.glm_eiv.indicators import Indicators, SampledIndicators
 from countzoo.models.glm_eiv.response import Response, fit_glm
+from countzoo.models.priors.prior import Prior
 from countzoo.numerics.metropolis import newton_metropolis
 from countzoo.numerics.noise import as_key, substream
 from countzoo.protocol.updates import Expectation
@@ -27,8 +30,10 @@ class Pair:
         offsets: dict[str, Array],
         covariates: Array,
         vagueness: Array,
+        effect_prior: Prior | None = None,
     ) -> None:
-        self.gene = Response.of(gene, kinds["gene"], offsets["gene"], covariates, vagueness)
+        weak = Response.of(gene, kinds["gene"], offsets["gene"], covariates, vagueness)
+        self.gene = replace(weak, effect_prior=effect_prior)
         self.guide = Response.of(guide, kinds["guide"], offsets["guide"], covariates, vagueness)
         self.responses = self.gene, self.guide
         self.cells, self.largest_pi = covariates.shape[1], kinds["guide"].largest_pi
@@ -65,7 +70,17 @@ class Pair:
             fit_glm(response.expected(membership), start).position
             for response, start in zip(self.responses, self.split(position), strict=True)
         )
-        return self.join(gene, guide, membership.mean())
+        is_flat = self.guide.vagueness > 1
+        return self.join(gene, guide, jnp.where(is_flat, membership.mean(), self._pi_mode(membership.sum())))
+
+    def _pi_mode(self, count: Array) -> Array:
+        """On the logit scale, under the uniform prior: the maximum of
+
+        (count + 1) log(pi) + (cells - count) log(1 - pi) + log(largest_pi - pi).
+        """
+        constant = (count + 1) * self.largest_pi
+        linear = count + 2 + (self.cells + 1) * self.largest_pi
+        return 2 * constant / (linear + jnp.sqrt(linear**2 - 4 * (self.cells + 2) * constant))
 
     def first_missing(self, position: Array) -> Array:
         return jnp.zeros(self.cells)

@@ -15,6 +15,7 @@ from countzoo.inference.em import EM
 from countzoo.models.glm_eiv.declaration import LOG_DISPERSION_SD, Kind, pair
 from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
 from countzoo.models.glm_eiv.updates import Pair
+from countzoo.models.priors.prior import Prior
 from countzoo.numerics.newton import autodiff
 from countzoo.numerics.noise import substream
 from countzoo.protocol import Problem
@@ -24,7 +25,10 @@ CELLS, COEF_SD, DISPERSION = 12, 0.7, 0.3
 
 
 class FromPrior:
-    """Tiny pairs whose parameters are drawn from the prior. A kind is written as "poisson inflated"."""
+    """Tiny pairs whose parameters are drawn from the prior. A kind is written as "poisson inflated".
+
+    A "chosen" gene has a prior of the user's on its effect.
+    """
 
     def __init__(self, gene, guide, count):
         random = np.random.default_rng(1)
@@ -37,6 +41,9 @@ class FromPrior:
             self.priors += [stats.norm(0, COEF_SD)] * (3 - kind.zero_inflated)
             self.priors += [stats.norm(np.log(DISPERSION), LOG_DISPERSION_SD)] * kind.free_dispersion
         self.priors.append(stats.logistic())
+        self.effect_prior = Prior("StudentT(5, 0.4, 0.6)") if "chosen" in gene else None
+        if self.effect_prior:
+            self.priors[2] = stats.t(5, 0.4 * np.log(2), 0.6 * np.log(2))
         self.positions = np.column_stack([prior.rvs(count, random) for prior in self.priors])
 
         perturbed = random.random((count, CELLS)) < self._pi(self.positions)
@@ -57,7 +64,8 @@ class FromPrior:
         prior = {"dispersion": np.full(count, DISPERSION), "coef_sd": np.full(count, COEF_SD)}
         units = {name: prior | {"values": values} for name, values in self.values.items()}
         shared = {"kinds": self.kinds, "offsets": self.offsets, "covariates": self.covariates}
-        problem = Problem(pair, np.arange(count), units, shared | {"vagueness": np.float64(1)}, updates=Pair)
+        shared |= {"vagueness": np.float64(1), "effect_prior": self.effect_prior}
+        problem = Problem(pair, np.arange(count), units, shared, updates=Pair)
         units, shared = kernel_inputs(problem, seed=0)
         return map_units(kernel, units | {"position": self.positions}, shared, widest=4)
 
@@ -99,7 +107,7 @@ def slow(*kinds):
     ("gene", "guide"),
     [
         ("negative_binomial", "poisson"),
-        ("gaussian free", "poisson inflated"),
+        ("gaussian free chosen", "poisson inflated"),
         slow("negative_binomial free", "gaussian"),
         slow("poisson", "negative_binomial free inflated"),
         slow("gaussian", "negative_binomial free"),
@@ -129,7 +137,7 @@ def sweeps(unit, shared):
 
 @pytest.mark.parametrize(
     ("gene", "guide"),
-    [("negative_binomial", "poisson"), slow("gaussian free", "negative_binomial free inflated")],
+    [("negative_binomial chosen", "poisson"), slow("gaussian free", "negative_binomial free inflated")],
 )
 def test_the_gibbs_sweep_leaves_the_posterior_as_it_is(gene, guide):
     """The parameters that made the data are a draw from its posterior, and must stay one."""

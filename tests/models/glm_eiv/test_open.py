@@ -14,6 +14,7 @@ from scipy.special import expit, logsumexp, softmax
 
 import countzoo as cz
 from countzoo.models.glm_eiv.learnt_prior import likeliest_scale
+from tests.models.glm_eiv import cases
 from tests.models.glm_eiv.cases import SHEET, draw_pair, log_joint, screen
 
 DISPERSION, NAME = 0.1, "weak:weak"
@@ -90,8 +91,19 @@ def test_a_mode_is_that_of_the_posterior_by_hand(peak, backend, options, error):
     assert row["se"] == pytest.approx(sd[2], rel=error)
     assert np.isnan(row["p_value"])
     assert row["fdr"] == 2 * row["lfsr"] == pytest.approx(2 * stats.norm.cdf(row["log2_fc"] / row["se"]))
-    # The baseline is not shrunk.
-    assert row["threshold_log2_fc"] < row["log2_fc"] - 2 * row["se"]
+
+
+def test_the_thresholding_baseline_is_not_shrunk():
+    gene, guide, _ = PAIRS["weak"]
+    design, offset = (
+        np.column_stack([np.ones(len(gene)), SHEET["batch"], guide >= 5]),
+        SHEET["m_offset"].to_numpy(),
+    )
+    best = optimize.minimize(
+        lambda coef: -cases.log_density("negative_binomial", gene, design @ coef + offset, DISPERSION).sum(),
+        [1.5, 0, 0],
+    )
+    assert fitted("em").results()["threshold_log2_fc"][0] == pytest.approx(best.x[2] / np.log(2), abs=1e-3)
 
 
 def assert_agrees(mean, sd, draws, moments):
@@ -117,7 +129,7 @@ def test_stock_nuts_finds_that_posterior_in_every_chain(moments):
     assert_agrees(draws.mean(), draws.std(), 600, moments)
 
 
-def test_stock_numpyro_sees_the_density_and_draws_counts(peak):
+def test_stock_numpyro_sees_the_density(peak):
     function, keywords = fitted("em").declaration(NAME)
     mode, perturbed = peak[0], PAIRS["weak"][2].astype(int)
     sites = {"gene_coef": mode[:3] * [1, 1, np.log(2)], "guide_coef": mode[3:6], "pi_logit": mode[6]}
@@ -127,6 +139,10 @@ def test_stock_numpyro_sees_the_density_and_draws_counts(peak):
     assert trace["log2_fc"]["value"] == pytest.approx(mode[2], rel=1e-5)
     assert get_model_relations(function, model_kwargs=keywords)["sample_dist"]["pi_logit"] == "Logistic"
 
+
+@pytest.mark.long
+def test_stock_predictive_draws_from_the_prior():
+    function, keywords = fitted("em").declaration(NAME)
     drawn = Predictive(function, num_samples=300)(jax.random.key(0), **keywords | {"counts": None})
     assert drawn["gene"].shape == drawn["guide"].shape == (300, len(SHEET))
     assert stats.kstest(drawn["log2_fc"], stats.t(30, scale=0.15).cdf).pvalue > 0.001

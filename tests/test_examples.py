@@ -11,15 +11,23 @@ ROOT = Path(__file__).resolve().parents[1]
 
 
 @pytest.mark.slow
-def test_the_backends_agree_on_the_custom_model():
-    results = runpy.run_path(str(ROOT / "examples/custom_model.py"))["results"]
-    exact = results["nuts"]
-    assert exact["log2_fc"].abs().max() > 1
-    # A mode is not a mean, so laplace gets more room.
-    for backend, sds in {"svi": 0.25, "laplace": 0.4}.items():
-        table = results[backend]
-        assert ((table["log2_fc"] - exact["log2_fc"]).abs() < sds * exact["se"]).all()
-        assert (table["se"] / exact["se"]).between(0.75, 1.2).all()
+def test_the_zero_inflated_example_finds_the_effects_in_spite_of_lost_counts():
+    names = runpy.run_path(str(ROOT / "examples/zero_inflated.py"), run_name="__main__")
+    assert_covers(names["fit"].results(), names["simulation"].truth["log2_fc"].to_numpy())
+
+
+@pytest.mark.slow
+def test_the_dose_response_example_finds_the_plateaus():
+    names = runpy.run_path(str(ROOT / "examples/dose_response.py"), run_name="__main__")
+    assert_covers(names["fit"].results(), names["true_log2_fc"])
+
+
+def assert_covers(table, truth):
+    """A row without a result counts as a miss."""
+    fitted, called = table["status"] != "filtered", table["fdr"] <= 0.05
+    assert ((table["lower"] <= truth) & (truth <= table["upper"]))[fitted].mean() > 0.85
+    assert called[abs(truth) > 1].mean() > 0.6
+    assert (truth[called] == 0).mean() < 0.15
 
 
 @pytest.mark.slow

@@ -13,6 +13,7 @@ from typing import Annotated, Any
 import typer
 
 from countzoo._version import __version__
+from countzoo.cli.imported import importing
 from countzoo.cli.process import INTERRUPTED, own_process, quick_imports
 from countzoo.errors import CountzooWarning, InputError
 from countzoo.inference import BACKENDS
@@ -36,6 +37,10 @@ StoredFit = Annotated[
 ]
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY.toml", help="A config with [candidates.NAME].")]
 Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace earlier output.")]
+Import = Annotated[
+    Path | None,
+    typer.Option("--import", metavar="FILE.py", help="Run this Python file, which defines your own model."),
+]
 NoShuffles = Annotated[
     bool, typer.Option("--no-shuffles", help="Leave the check of the error rate out of the report.")
 ]
@@ -110,22 +115,24 @@ def run(
         bool, typer.Option("--resume", help="Go on from where an interrupted run stopped.")
     ] = False,
     no_shuffles: NoShuffles = False,
+    code: Import = None,
 ) -> None:
     """Fit a config's model, and write its results and report."""
     with quick_imports():
         from countzoo.cli.run import describe_run, run_config
 
     try:
-        fit = run_config(
-            config,
-            out,
-            backend,
-            overrides or [],
-            report=not no_report,
-            shuffles=not no_shuffles,
-            overwrite=overwrite,
-            resume=resume,
-        )
+        with importing(code):
+            fit = run_config(
+                config,
+                out,
+                backend,
+                overrides or [],
+                report=not no_report,
+                shuffles=not no_shuffles,
+                overwrite=overwrite,
+                resume=resume,
+            )
     except KeyboardInterrupt:
         print("Interrupted. To go on, run the same command with --resume.", file=sys.stderr)
         raise
@@ -142,11 +149,13 @@ def report(
     ] = None,
     overwrite: Overwrite = False,
     no_shuffles: NoShuffles = False,
+    code: Import = None,
 ) -> None:
     """Rebuild the HTML report from a stored fit."""
     from countzoo.cli.export import rebuild_report
 
-    print(rebuild_report(fit, out, overwrite=overwrite, shuffles=not no_shuffles))
+    with importing(code):
+        print(rebuild_report(fit, out, overwrite=overwrite, shuffles=not no_shuffles))
 
 
 @app.command()
@@ -166,30 +175,34 @@ def export(
         str | None, typer.Option(metavar="COLUMN", help="With --into: the column of var that holds the ids.")
     ] = None,
     overwrite: Overwrite = False,
+    code: Import = None,
 ) -> None:
     """Write a stored fit's results for a spreadsheet, or into an AnnData file."""
     from countzoo.cli.export import export_results
 
-    export_results(fit, out, columns, into, on, overwrite=overwrite)
+    with importing(code):
+        export_results(fit, out, columns, into, on, overwrite=overwrite)
     print(f"Wrote {out}.")
 
 
 @app.command()
 @_plain_messages()
-def compare(study: StudyFile, out: Folder, overwrite: Overwrite = False) -> None:
+def compare(study: StudyFile, out: Folder, overwrite: Overwrite = False, code: Import = None) -> None:
     """Fit or load a study's candidates, rank its models and compare its backends."""
     from countzoo.cli.study.commands import compare_study
 
-    compare_study(study, out, overwrite=overwrite)
+    with importing(code):
+        compare_study(study, out, overwrite=overwrite)
 
 
 @app.command()
 @_plain_messages()
-def calibrate(study: StudyFile, out: Folder, overwrite: Overwrite = False) -> None:
+def calibrate(study: StudyFile, out: Folder, overwrite: Overwrite = False, code: Import = None) -> None:
     """Measure a study's candidates on known effects in your own counts."""
     from countzoo.cli.study.commands import calibrate_study
 
-    calibrate_study(study, out, overwrite=overwrite)
+    with importing(code):
+        calibrate_study(study, out, overwrite=overwrite)
 
 
 @app.command()
@@ -200,9 +213,9 @@ def init(
     overwrite: Overwrite = False,
 ) -> None:
     """Write a config that explains every option of a model."""
-    from countzoo.cli.config import configurable_model
     from countzoo.cli.config_template import config_template
     from countzoo.cli.output_folder import OutputFolder
+    from countzoo.cli.own_models import configurable_model
 
     text = config_template(configurable_model(model), {"samples": "samples.csv"}, {})
     if out is None:
@@ -224,7 +237,7 @@ def simulate(
     overwrite: Overwrite = False,
 ) -> None:
     """Write simulated counts, their truth and a ready config."""
-    from countzoo.cli.config import configurable_model
+    from countzoo.cli.own_models import configurable_model
     from countzoo.cli.simulation import write_simulation
 
     model_type = configurable_model(model)

@@ -5,7 +5,7 @@ import re
 import tomllib
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import UnionType
 from typing import Annotated, Any, ClassVar, Literal, Union, get_args, get_origin
@@ -13,6 +13,8 @@ from typing import Annotated, Any, ClassVar, Literal, Union, get_args, get_origi
 from anndata import AnnData
 from pydantic import Field, create_model
 
+from countzoo.cli.imported import model_file
+from countzoo.cli.own_models import configurable_model, with_code
 from countzoo.errors import InputError, inform, listed, located, reading, unknown
 from countzoo.inference import BACKENDS
 from countzoo.inference.fitting import choose_backend
@@ -76,6 +78,12 @@ class Config:
     data: Data
     model: Model
     backend: Backend
+    naming: dict[str, str] = field(default_factory=dict)
+    """The keys of [model] that name something in the imported file."""
+
+    def code(self) -> tuple[Path, ...]:
+        """The Python files that its model comes from."""
+        return file.sources if self.naming and (file := model_file()) else ()
 
     def resolved(self) -> dict[str, dict[str, Any]]:
         """With every default, and absolute paths, so that it runs from any folder."""
@@ -96,7 +104,8 @@ class Config:
         ]
 
     def _sections(self) -> dict[str, dict[str, Any]]:
-        return config_sections(self.data.stored_options(), self.model, self.backend)
+        sections = config_sections(self.data.stored_options(), self.model, self.backend)
+        return sections | {"model": sections["model"] | self.naming}
 
 
 def _absolute(value: Any) -> Any:
@@ -145,7 +154,11 @@ def check_config(
     with within("model") as values:
         if "name" not in values:
             raise InputError(f"The key 'name' is required. Valid choices: {listed(MODELS.names, 30)}.")
-        model_type = configurable_model(values.pop("name"))
+        model_type = configurable_model(values["name"])
+        naming = {
+            key: values[key] for key in ("name", "declaration") if model_type.python_only and key in values
+        }
+        del values["name"]
         if misplaced := values.keys() & set(model_type.data_options):
             raise InputError(f"Move {listed(sorted(misplaced))} to [data].")
     with within("data"):
@@ -153,9 +166,10 @@ def check_config(
         data = data_type(**with_paths("data", data_type))
     with within("model"):
         tables = {key: table for key in model_type.data_options if (table := getattr(data, key))}
-        model = model_type(**with_paths("model", model_type), **tables)
+        options = with_paths("model", model_type)
+        model = model_type(**(with_code(naming["name"], options) if naming else options), **tables)
     with within("inference") as values:
-        config = Config(data, model, _backend(model, values))
+        config = Config(data, model, _backend(model, values), naming)
 
     for section, key, file in config.inputs():
         with within(section):
@@ -168,23 +182,13 @@ def check_data(values: dict[str, Any], base: Path) -> Data:
     return Data(**_with_paths(values, Data, lambda key: base))
 
 
-def configurable_model(name: object) -> type[Model]:
-    model = MODELS[name]
-    if model.python_only:
-        raise InputError(
-            f"The model {name!r} takes Python objects, so it works from Python only: "
-            f"see help(countzoo.models.{model.__name__})."
-        )
-    return model
-
-
 def data_section(model: type[Model]) -> type[Data]:
     """The keys of [data] for a model: the common ones, and a path for each of its own tables."""
     tables: dict[str, Any] = {}
     for key in model.data_options:
-        field = model.model_fields[key]
-        default = ... if field.is_required() else None
-        tables[key] = Path | None, Field(default, description=field.description, examples=[f"{key}.csv"])
+        option = model.model_fields[key]
+        default = ... if option.is_required() else None
+        tables[key] = Path | None, Field(default, description=option.description, examples=[f"{key}.csv"])
     return create_model("Data", __base__=Data, **tables) if tables else Data
 
 

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import anndata
 
-from countzoo.api.functions import load
 from countzoo.cli.output_folder import OutputFolder
+from countzoo.cli.own_models import load_fit
 from countzoo.errors import InputError, reading
 from countzoo.results.storage import FIT_FILE
 
 
 def rebuild_report(source: Path, out: Path | None, *, overwrite: bool, shuffles: bool) -> str:
-    fit = load(source)
+    fit = load_fit(source)
     if out is None:
         of_a_run = source.is_dir() or source.name == FIT_FILE
         folder = source if source.is_dir() else source.parent
@@ -32,7 +32,7 @@ def export_results(
         raise InputError("To add the results to an AnnData, give both --into DATA.h5ad and --out NEW.h5ad.")
     if into and columns != "countzoo":
         raise InputError("--columns applies to spreadsheets. Leave it out with --into.")
-    fit = load(source)
+    fit = load_fit(source)
     with _staged(out, overwrite) as path:
         if into is None:
             fit.export(path, columns)

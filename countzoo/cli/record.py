@@ -18,7 +18,7 @@ _OF_EXECUTION = ("workers", "chunk_size", "cluster")
 
 
 def begin_record(path: Path, config: Config) -> dict[str, Any]:
-    checksums = file_checksums([path, *(file for _, _, file in config.inputs())])
+    checksums = file_checksums([path, *config.code(), *(file for _, _, file in config.inputs())])
     return {
         "config": config.resolved(),
         "seed": config.backend.seed,
@@ -53,6 +53,8 @@ def identity_of(config: Config, checksums: Checksums) -> dict[str, Any]:
         for key, value in values.items()
         if key not in _OF_EXECUTION
     }
+    if config.code():
+        options["--import"] = [inputs[file.absolute()] for file in config.code()]
     software = {f"the version of {name}": each for name, each in versions(*config.backend.packages).items()}
     return json.loads(_as_json(options | software))
 

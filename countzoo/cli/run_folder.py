@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from countzoo.api.fit import Fit
-from countzoo.api.functions import load
 from countzoo.cli import resumption
 from countzoo.cli.output_folder import OutputFolder
+from countzoo.cli.own_models import load_fit
 from countzoo.cli.record import write_record
 from countzoo.errors import InputError, listed
 from countzoo.results.csv_files import write_csv
@@ -51,7 +51,7 @@ class RunFolder:
                 f"The run in {self._path} has ended, but the folder no longer has {listed(gone)}. "
                 "Fit again with --overwrite in place of --resume."
             )
-        fit = load(self._path)
+        fit = load_fit(self._path)
         if self._report and not (self._path / REPORT).exists():
             fit.report(self._path / REPORT, shuffles=self._shuffles)
         return fit

@@ -9,7 +9,6 @@ from anndata import AnnData
 from pydantic import Field
 
 from countzoo.api.fit import Fit
-from countzoo.api.functions import load
 from countzoo.checks.calibration.options import Options as Calibrate
 from countzoo.cli.config import (
     SECTIONS,
@@ -17,10 +16,10 @@ from countzoo.cli.config import (
     Data,
     check_config,
     check_data,
-    configurable_model,
     data_section,
     read_sections,
 )
+from countzoo.cli.own_models import configurable_model, load_fit
 from countzoo.data.counts import unknown_column
 from countzoo.design.names import find_level
 from countzoo.design.random_terms import outline
@@ -67,9 +66,10 @@ class Study:
     def inputs(self) -> list[Path]:
         stored = [each.path for each in self.candidates.values() if isinstance(each, Stored)]
         named = [path for config in self.configs.values() for _, _, path in config.inputs()]
+        code = [path for config in self.configs.values() for path in config.code()]
         values = [each if isinstance(each, list) else [each] for _, each in self.data or ()]
         data = [path for each in values for path in each if isinstance(path, Path)]
-        return list(dict.fromkeys([self.path, *data, *named, *stored]))
+        return list(dict.fromkeys([self.path, *data, *named, *code, *stored]))
 
     def resolved(self) -> dict[str, Any]:
         return {
@@ -142,7 +142,7 @@ def _stored(own: dict[str, Any], base: Path) -> Stored:
         raise InputError('A stored fit has its own options. Write fit = "PATH" alone.')
     path = base / os.path.expanduser(own["fit"])  # noqa: PTH111 (as for a config's paths)
     path = path / FIT_FILE if path.is_dir() else path
-    return Stored(path, load(path))
+    return Stored(path, load_fit(path))
 
 
 def _grid(

@@ -24,6 +24,7 @@ class Shelf:
 
     def __init__(self, out: Path, name: str, config: Config, checksums: dict[str, dict[str, str]]) -> None:
         self.path = out / "fits" / folder_name(name)
+        self._declaration = getattr(config.model, "declaration", None)
         self._origin = identity_of(config, checksums)
         # A pipe has no checksum, so nothing says that it holds what it held.
         self._verifiable = not config.pipes()
@@ -31,7 +32,8 @@ class Shelf:
     def reusable(self) -> Fit | None:
         try:
             same = self._verifiable and json.loads((self.path / _ORIGIN).read_bytes()) == self._origin
-            return load(self.path) if same and (self.path / _RESULTS).is_file() else None
+            whole = (self.path / _RESULTS).is_file()
+            return load(self.path, declaration=self._declaration) if same and whole else None
         except (OSError, ValueError, InputError):
             return None
 

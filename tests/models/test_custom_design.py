@@ -64,6 +64,21 @@ def test_with_flat_priors_it_is_the_glm_and_its_wald_test(fit, glm, contrast):
         np.testing.assert_allclose(ours["lfsr"], theirs["p_value"] / 2, rtol=1e-3)
 
 
+def test_tails_allow_for_an_estimated_spread_as_the_t_test_does():
+    def normal(counts, design, log_size):
+        coef = numpyro.sample("coef", dist.Normal(0, 1e4).expand([2]).to_event())
+        variance = numpyro.sample("variance", dist.LogNormal(0, 1e3))
+        logs = dist.Normal(log_size + design @ coef, jnp.sqrt(variance))
+        numpyro.sample("logs", logs, obs=jnp.log1p(counts))
+
+    data = DATA[:, 1:].copy()
+    data.obs["size"] = 1.0
+    model = cz.models.Custom(declaration=normal, design="~ condition", size_factors="size", min_total=0)
+    logs, treated = np.log1p(data.X), data.obs["condition"] == "treated"
+    exact = stats.ttest_ind(logs[treated], logs[~treated]).pvalue / 2
+    np.testing.assert_allclose(cz.fit(model, data).results()["lfsr"], exact, rtol=1e-3)
+
+
 def test_the_function_gets_the_users_coding_and_only_what_it_asks_for(fit):
     _, keywords = fit.declaration(DATA.var_names[1])
     assert set(keywords) == {"counts", "design", "log_size"}

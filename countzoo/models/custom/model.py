@@ -82,6 +82,7 @@ class Custom(Options, Model[State]):
             per_sample=[
                 name for name, site in sites.items() if site.in_sample_plate and site.shape == (data.n_obs,)
             ],
+            spreads=[name for name, site in sites.items() if site.is_positive and not site.shape],
             code=source_of(self.declaration),
         )
 

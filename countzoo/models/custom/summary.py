@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from countzoo.design.contrast_forms import ContrastSpec
 from countzoo.design.contrasts import directions
@@ -15,8 +14,8 @@ from countzoo.models.custom.coding import user_contrasts
 from countzoo.models.custom.options import Options
 from countzoo.models.custom.state import State
 from countzoo.models.rnaseq.dispersion import average_log_cpm
-from countzoo.protocol import Arrays, Posterior
-from countzoo.results.effects import sampled_contrast, smaller_tail, wald_test
+from countzoo.protocol import Arrays, Mode, Posterior
+from countzoo.results.effects import chi_square_test, sampled_contrast, smaller_tail, wald_test
 from countzoo.results.overview import is_called
 from countzoo.results.table import results_table, sampled_effect
 
@@ -84,7 +83,7 @@ def summarise(options: Options, state: State, posterior: Posterior) -> pd.DataFr
 
     tables = []
     for name, weights in (contrasts or {site: np.ones((1, 1))}).items():
-        estimates = _estimates(posterior, site, weights, from_tails=options._normalises)
+        estimates = _estimates(state, posterior, site, weights, from_tails=options._normalises)
         # A deterministic site can be undefined where the density is not.
         defined = np.isfinite(estimates.get("se", 0) + estimates.get("log2_fc", 0))
         judged = replace(posterior, converged=posterior.converged & defined)
@@ -98,16 +97,20 @@ def summarise(options: Options, state: State, posterior: Posterior) -> pd.DataFr
     return results
 
 
-def _estimates(posterior: Posterior, site: str, weights: np.ndarray, *, from_tails: bool) -> Arrays:
+def _estimates(
+    state: State, posterior: Posterior, site: str, weights: np.ndarray, *, from_tails: bool
+) -> Arrays:
     """`from_tails` asks for error rates even if the posterior has no point mass at zero."""
     units, size = len(posterior.converged), weights.shape[1]
     if mode := posterior.mode:
         values, roots = mode.values[site].reshape(units, size), mode.roots[site].reshape(units, size, -1)
         columns = wald_test(values @ weights.T, weights @ roots)
         # The user's prior is part of the mode, so this is a tail of the posterior and no test.
-        tail, distance = columns.pop("p_value") / 2, columns.pop("statistic")
+        del columns["p_value"]
+        distance = columns.pop("statistic")
         if from_tails:
-            columns |= {"tail": tail} | ({"lfsr": ndtr(-np.sqrt(distance))} if len(weights) == 1 else {})
+            tail = _tail_at_mode(state, mode, distance, len(weights))
+            columns |= {"tail": tail} | ({"lfsr": tail} if len(weights) == 1 else {})
         return columns
 
     draws = posterior.draws[site]
@@ -117,6 +120,21 @@ def _estimates(posterior: Posterior, site: str, weights: np.ndarray, *, from_tai
         return columns
     del columns["prob_null"]
     return sampled_contrast(draws, weights) if from_tails else columns
+
+
+def _tail_at_mode(state: State, mode: Mode, distance: np.ndarray, rows: int) -> np.ndarray:
+    """A dispersion that is estimated makes the tails those of Student's t, which the curvature does not show.
+
+    A variance whose logarithm has sd s rests on 2 / s^2 degrees of freedom, of which the coefficients use
+    some. For normal data and a conjugate prior, this is exact.
+    """
+    if not state.spreads:
+        return chi_square_test(distance, rows)["p_value"] / 2
+    used = state.design.size if state.design else 2
+    with np.errstate(divide="ignore", invalid="ignore"):
+        known = [2 * mode.values[site] ** 2 / (mode.roots[site] ** 2).sum(axis=-1) for site in state.spreads]
+    df = np.fmax(np.max(known, axis=0) - used, max(len(state.samples) - used, 1))
+    return chi_square_test(distance / (1 + used / df), rows, df)["p_value"] / 2
 
 
 def _counted(draws: np.ndarray, weights: np.ndarray) -> Arrays:

@@ -1,10 +1,14 @@
-"""A contrast's posterior summaries, from draws of the coefficients."""
+"""A contrast's posterior summaries, under the learnt prior on effects."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from countzoo.engine.chunks import map_units
 from countzoo.engine.spill import by_pieces
 from countzoo.models.nb_glm.priors import EffectPrior
+from countzoo.numerics.linalg import times
 from countzoo.numerics.mixtures import (
     NULL_BIAS,
     OFF_CENTRE,
@@ -12,10 +16,13 @@ from countzoo.numerics.mixtures import (
     fit_mixture,
     normal_log_likelihoods,
 )
-from countzoo.protocol import Arrays
+from countzoo.numerics.noise import normal
+from countzoo.numerics.trees import Tree
+from countzoo.protocol import Arrays, Mode
 from countzoo.results.table import sampled_effect
 
 _MOST_DOUBT = 1 / 3
+_PAIRS_OF_DRAWS = 500
 
 
 def posterior_summary(
@@ -39,6 +46,16 @@ def posterior_summary(
     if len(contrast) == 1:
         columns["lfsr"] = null + (1 - null) * columns.pop("wrong_sign")
     return columns
+
+
+def draws_about(mode: Mode) -> np.ndarray:
+    """Of the coefficients, so that a normal approximation is summarised by the same rules."""
+    return map_units(_normal_draws, {"coef": mode.values["coef"], "root": mode.roots["coef"]}, widest=64)
+
+
+def _normal_draws(gene: Tree, shared: Tree) -> jax.Array:
+    noise = normal(jnp.uint64(0), (1, _PAIRS_OF_DRAWS, 1, gene["root"].shape[1]))
+    return (gene["coef"] + times(gene["root"], jnp.hstack([noise, -noise]))).astype(jnp.float32)
 
 
 def fdr_without_doubtful_calls(table: pd.DataFrame) -> pd.Series:

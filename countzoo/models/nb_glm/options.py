@@ -7,8 +7,9 @@ import pandas as pd
 from pydantic import Field, NonNegativeInt, PositiveFloat
 
 from countzoo.design.design import Design
-from countzoo.errors import warn
+from countzoo.errors import InputError, warn
 from countzoo.models.nb_glm.outliers import can_be_outlier
+from countzoo.models.priors.option import LEARNT, Priors, priors_field
 from countzoo.models.rnaseq.options import (
     Contrast,
     ControlFeatures,
@@ -54,6 +55,11 @@ class Options(Settings):
     """Under laplace: allow for the dispersion's uncertainty, by F and t in place of chi-square and normal.
     On by default. With false the test is edgeR's likelihood-ratio test, which makes more false calls."""
     min_fold_change: MinFoldChange = 1.0
+    priors: Priors = priors_field("effect", "dispersion")
+
+    def _learns(self, key: str, *, bayesian: bool) -> bool:
+        """Whether that prior is the one from all genes. `bayesian` is the backend's."""
+        return (bayesian or bool(self.priors)) and self.priors.get(key, LEARNT) == LEARNT
 
     @property
     def _known_dispersion(self) -> float | None:
@@ -74,7 +80,7 @@ class Options(Settings):
             and estimates_size_factors(self.size_factors, genes, samples),
             "the dispersions": not self._known_dispersion,
             "the empirical null": self._widens,
-            "the prior on effects": bayesian,
+            "the prior on effects": self._learns("effect", bayesian=bayesian),
         }
         if genes < _FEW_GENES and any(learnt.values()):
             warn(
@@ -83,13 +89,18 @@ class Options(Settings):
                 "overconfident. Fit the whole experiment, and pick genes from its results."
             )
 
-    def _warn_of_unused_options(self, *, bayesian: bool) -> None:
+    def _check_unused_options(self, *, bayesian: bool) -> None:
+        if self._known_dispersion and "dispersion" in self.priors:
+            raise InputError(
+                'A dispersion that is given, or fixed by likelihood = "poisson", has no prior. Leave out that '
+                "option, or the key 'dispersion' of priors."
+            )
         if self.prior_df != "estimate" and self._known_dispersion:
             warn("prior_df had no effect, because the dispersion is given.")
-        elif self.prior_df != "estimate" and bayesian:
-            warn("prior_df does not set the weight of the dispersions' prior, which svi and nuts estimate.")
+        elif self.prior_df != "estimate" and (bayesian or self.priors):
+            warn("prior_df does not set the weight of the dispersions' prior in a Bayesian fit.")
         for option, given in {'test = "wald"': self.test == "wald", "moderated": self.moderated}.items():
-            if given and bayesian:
+            if given and bayesian and not self.priors:
                 warn(f'{option} had no effect, because only the backend "laplace" gives p-values.')
 
     def _contrasts(self, design: Design, extra_columns: int) -> dict[str, np.ndarray]:

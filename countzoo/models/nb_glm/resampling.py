@@ -21,6 +21,10 @@ from countzoo.protocol import Arrays, Problem
 
 LEAST_ESS = 10
 """With fewer effective draws than this, a few proposals decide the summary, and it is withheld."""
+RESAMPLED = (
+    "The guide's draws were corrected by importance resampling before they were summarised, with further "
+    "proposals at no effect and at each gene's own estimate."
+)
 _PROPOSALS = 400
 _KEPT = 1000
 _WIDENING = 1.5

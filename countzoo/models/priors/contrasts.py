@@ -51,6 +51,15 @@ class OnContrasts(NamedTuple):
     def distribution(self) -> Distribution:
         return _Coefficients(self)
 
+    def attenuated(self, share: jax.Array) -> "OnContrasts":
+        """Inside a declaration whose coefficients show only this share of each fold change."""
+        count = len(self.effects)
+        return self._replace(
+            effects=self.effects / share,  # type: ignore[arg-type]
+            inverse=self.inverse * jnp.where(np.arange(self.inverse.shape[1]) < count, share, 1),
+            log_determinant=self.log_determinant - self.leverages.sum() * jnp.log(share),
+        )
+
 
 def on_contrasts(prior: Prior, rows: np.ndarray) -> OnContrasts:
     """`rows` are from `tested_rows`. In all other directions the coefficients are free."""

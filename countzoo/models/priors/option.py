@@ -50,6 +50,11 @@ def prior_for(priors: Priors, key: str) -> Prior | None:
     return Prior(str(value), value.distribution if isinstance(value, _OwnName) else None)
 
 
+def positive_prior(priors: Priors, key: str) -> Prior | None:
+    """Of a dispersion or a variance. None stands for the model's own."""
+    return FLAT_IN_LOGS if priors.get(key) == FLAT else prior_for(priors, key)
+
+
 def in_words(priors: Priors, key: str, *, learnt: str, default: str = LEARNT) -> str:
     """For `priors_in_force`. `learnt` describes the model's own prior."""
     value = str(priors.get(key, default))

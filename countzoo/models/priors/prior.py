@@ -98,8 +98,8 @@ def warn_unless_centred(prior: Prior) -> None:
     if not np.allclose(density, density[::-1], 1e-4, 1e-4) or (np.diff(density[len(_SIZES) :]) > 1e-4).any():
         warn(
             f"The prior on effects, {prior.text}, does not have a single, symmetric peak at zero. So the "
-            "prior alone can make an unchanged feature a call: lfsr and fdr then repeat your belief, and do "
-            "not limit the share of false calls. To test for changes, centre the prior on zero."
+            "prior alone can make an unchanged feature look changed: its log2_fc and lfsr then repeat your "
+            "belief. To test for changes, centre the prior on zero."
         )
 
 

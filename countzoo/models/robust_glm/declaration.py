@@ -8,6 +8,9 @@ the hidden factors. It is given as `mixing @ mixing.T`, whose first columns are 
 those, where no residual shows it, a gene's noise is wider by `widening` and by a `stretch` of its own:
 
     stretch ~ InverseGamma(shape, shape),   shape = STRETCH_DF / 2 for each tested direction
+
+The option `priors` can replace the prior on the variance, and put one on the fold change. Below a few reads
+the log scale flattens, so that `coef` shows only the share `attenuation` of that change.
 """
 
 import math
@@ -19,6 +22,8 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Distribution, InverseGamma, Normal, constraints
 
+from countzoo.models.priors.contrasts import OnContrasts
+from countzoo.models.priors.prior import Prior
 from countzoo.models.rnaseq.glm import FREE_SCALE
 from countzoo.models.robust_glm.hidden_variation import STRETCH_DF
 from countzoo.models.robust_glm.variances import COMPONENT_DF
@@ -27,19 +32,28 @@ from countzoo.numerics.special import logsumexp
 
 
 def gene(
-    log_counts: Array,
+    log_counts: Array | None,
     trend: Array,
     widening: Array,
     shift: Array,
+    attenuation: Array,
     design: Array,
     mixing: Array,
     unmixing: Array,
-    prior: tuple[Array, Array],
+    mixture: tuple[Array, Array],
+    variance_prior: Prior | None = None,
+    effect_prior: OnContrasts | None = None,
 ) -> None:
-    """`shift` is the offset along each tested direction, and `prior` the mixture's log weights and scales."""
+    """`shift` is the offset along each tested direction, and `mixture` holds log weights and scales."""
     tested, offset = jnp.arange(len(mixing)) < len(shift), -times(mixing[:, : len(shift)], shift)
-    coef = numpyro.sample("coef", Normal(0, FREE_SCALE).expand(design.shape[1:]).to_event(1))
-    variance = numpyro.sample("variance", VarianceMixture(prior[0], trend * prior[1]))
+    if effect_prior is not None:
+        coef = numpyro.sample("coef", effect_prior.attenuated(attenuation).distribution())
+    else:
+        coef = numpyro.sample("coef", Normal(0, FREE_SCALE).expand(design.shape[1:]).to_event(1))
+    if variance_prior is not None:
+        variance = numpyro.sample("variance", variance_prior.distribution())
+    else:
+        variance = numpyro.sample("variance", VarianceMixture(mixture[0], trend * mixture[1]))
     shape = STRETCH_DF / 2 * len(shift)
     stretch = numpyro.sample("stretch", InverseGamma(shape, shape))
     sds = jnp.sqrt(variance * jnp.where(tested, widening * stretch, 1))
@@ -86,5 +100,7 @@ class VarianceMixture(Distribution):
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         assert key is not None
         choice_key, variance_key = jax.random.split(key)
-        scale = self.scales[jax.random.categorical(choice_key, self.log_weights, shape=sample_shape)]
+        scale = jnp.take(
+            self.scales, jax.random.categorical(choice_key, self.log_weights, shape=sample_shape)
+        )
         return InverseGamma(COMPONENT_DF / 2, COMPONENT_DF / 2 * scale).sample(variance_key)

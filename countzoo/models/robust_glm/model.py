@@ -1,5 +1,6 @@
 """The stages of `robust_glm`, in order."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import ClassVar
@@ -13,9 +14,15 @@ from countzoo.design.contrast_forms import named_factors
 from countzoo.design.contrasts import directions
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
+from countzoo.design.new_samples import new_offsets, new_rows
 from countzoo.errors import InputError, listed, warn
 from countzoo.models.advice import MISSING_COVARIATE
+from countzoo.models.declared import with_effect
 from countzoo.models.methods import ADJUSTED_P, HIDDEN_FACTORS, MODERATED_T, library_sentence, margin_sentence
+from countzoo.models.priors.contrasts import on_contrasts
+from countzoo.models.priors.option import FLAT, LEARNT, in_words, positive_prior, prior_for
+from countzoo.models.priors.prior import warn_unless_centred
+from countzoo.models.priors.summary import ESTIMATES, TEST_AND_TAIL, posterior_columns
 from countzoo.models.rnaseq.dispersion import average_log_cpm
 from countzoo.models.rnaseq.libraries import read_libraries
 from countzoo.models.rnaseq.options import (
@@ -23,13 +30,15 @@ from countzoo.models.rnaseq.options import (
     require_intercept,
 )
 from countzoo.models.robust_glm import adjustments, log_scale, plots
+from countzoo.models.robust_glm.effect_prior import EffectMixture, fit_effect_mixture
 from countzoo.models.robust_glm.hidden_variation import Alignment
+from countzoo.models.robust_glm.new_samples import new_gene
 from countzoo.models.robust_glm.options import Options
 from countzoo.models.robust_glm.posterior import ClosedForm
 from countzoo.models.robust_glm.regression import Comparison, Regressions, regress
 from countzoo.models.robust_glm.sample_noise import GENES_PER_FACTOR
 from countzoo.models.robust_glm.simulate import simulate
-from countzoo.models.robust_glm.t_test import contrast_columns, sides_of
+from countzoo.models.robust_glm.t_test import Sides, contrast_columns, sides_of
 from countzoo.protocol import (
     STATUSES,
     ZERO_GROUP,
@@ -66,6 +75,7 @@ class State:
     """The one for which the declaration holds. A gene's variance has the same posterior under any."""
     alignment: Alignment | None
     """That contrast's, unless nothing was to be adjusted for."""
+    effect_mixture: EffectMixture | None = None
 
 
 class RobustGLM(Options, Model[State]):
@@ -87,7 +97,14 @@ class RobustGLM(Options, Model[State]):
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
         design = build_design(self.design, data.obs, named_factors(self.contrast))
         require_intercept(design)
-        first = next(iter(self._contrasts(design).values()))
+        first, *others = (contrasts := self._contrasts(design)).values()
+        if self.priors and others:
+            raise InputError(
+                "With priors, robust_glm fits one contrast at a time, because each has its own adjustment "
+                f"for hidden variation. Choose one of {listed(contrasts)}, as [factor, tested, reference]."
+            )
+        if prior := prior_for(self.priors, "effect"):
+            warn_unless_centred(prior)
         _require_replicates(design)
         tested, counts, log_size = read_libraries(self, data, design)
         _require_distinct(counts, data.obs_names)
@@ -101,24 +118,41 @@ class RobustGLM(Options, Model[State]):
         genes = regress(log_scale.log_counts(counts, shares), shares, design.matrix, abundance)
         alignment = self._compare(genes, first).alignment if self.empirical_null else None
         features, samples = data.var_names.to_numpy(str), data.obs_names.to_numpy(str)
-        return State(features, samples, tested, design, counts, log_size, abundance, genes, first, alignment)
+        state = State(features, samples, tested, design, counts, log_size, abundance, genes, first, alignment)
+        return self._with_effect_mixture(state) if self.priors.get("effect") == LEARNT else state
 
     def problem(self, state: State) -> Problem:
         comparison = self._comparison(state, state.first_contrast)
-        return ClosedForm(state.genes, comparison, state.features[state.tested]).problem()
+        names, attenuation = state.features[state.tested], _attenuation(state, comparison)
+        problem = ClosedForm(state.genes, comparison, names, attenuation).problem()
+        if not self.priors:
+            return problem
+        shared, start = dict(problem.shared), dict(problem.start)
+        if (
+            prior := state.effect_mixture.prior()
+            if state.effect_mixture
+            else prior_for(self.priors, "effect")
+        ):
+            shared["effect_prior"] = on_contrasts(prior, state.first_contrast)
+        if prior := positive_prior(self.priors, "variance"):
+            shared["variance_prior"], start["variance"] = prior, prior.inside(start["variance"])
+        return replace(problem, shared=shared, start=start, solution=None, has_priors=True)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         tables = []
         for name, rows in self._contrasts(state.design).items():
             comparison = self._comparison(state, rows)
             adjustments.warn_of(name, comparison.alignment, state.genes.noise)
-            # Given its variance a gene's estimate is normal, which gives tails that no draws could reach.
-            draws = posterior.draws.get("variance")
-            variance = (
-                comparison.variance if draws is None else 1 / (1 / draws).mean(axis=(1, 2), dtype=float)
-            )
             sides = sides_of(state.genes, state.counts, rows, comparison)
-            columns = contrast_columns(comparison, variance, sides, self.min_fold_change)
+            if self.priors:
+                columns = self._given_summary(state, posterior, rows, comparison, sides)
+            else:
+                # Given its variance a gene's estimate is normal, which gives tails that no draws could reach.
+                draws = posterior.draws.get("variance")
+                variance = (
+                    comparison.variance if draws is None else 1 / (1 / draws).mean(axis=(1, 2), dtype=float)
+                )
+                columns = contrast_columns(comparison, variance, sides, self.min_fold_change)
             descriptions = {"log2_cpm": state.abundance}
             tables.append(
                 results_table(
@@ -130,6 +164,28 @@ class RobustGLM(Options, Model[State]):
 
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         return replace(units, unrankable="it models the logarithms of the counts, for all samples together")
+
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        if len(rows := state.first_contrast) > 1:
+            return features.problem
+        return with_effect(features.problem, lambda sites: sites["coef"] @ rows[0] / sites["attenuation"])
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        log_size = new_offsets(state.log_size, state.samples, samples, self.size_factors)
+        common = (np.log(state.genes.shares) + state.log_size)[..., :1]
+        counts = np.zeros((len(state.counts), len(samples)))
+        units = {"counts": counts, "depth": np.broadcast_to(np.exp(log_size - common), counts.shape)}
+        shared = {"design": new_rows(state.design, samples)}
+        return replace(features, problem=Problem(new_gene, features.problem.names, units, shared))
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        effects = "a mixture of normals about zero, learnt from all genes"
+        variances = "a mixture of inverse gamma distributions about a trend, learnt from all genes"
+        return {
+            "effects": in_words(self.priors, "effect", learnt=effects, default=FLAT),
+            "the other coefficients": FLAT,
+            "residual variances": in_words(self.priors, "variance", learnt=variances),
+        }
 
     def refitting(self, state: State, backend: Backend) -> Refitting:
         size, shares = state.design.matrix.shape[1], np.broadcast_to(state.genes.shares, state.counts.shape)
@@ -180,7 +236,17 @@ class RobustGLM(Options, Model[State]):
         comparisons = {
             name: self._comparison(state, rows) for name, rows in self._contrasts(state.design).items()
         }
-        return {
+        mixture = state.effect_mixture
+        learnt = (
+            {
+                "effect_prior": pd.DataFrame(
+                    {"log2_sd": mixture.log2_sds, "weight": mixture.weights}
+                ).rename_axis("component")
+            }
+            if mixture
+            else {}
+        )
+        return learnt | {
             "samples": pd.DataFrame(per_sample, pd.Index(state.samples, name="sample")),
             "hidden_factors": adjustments.factor_table(genes),
             "contrasts": adjustments.contrast_table(comparisons, genes.noise),
@@ -203,7 +269,7 @@ class RobustGLM(Options, Model[State]):
             adjusted if self.empirical_null else "",
             "Contrasts were tested by t or F tests, with a prior on the variances learnt from all genes.",
             margin_sentence(self.min_fold_change),
-            ADJUSTED_P,
+            TEST_AND_TAIL if self.priors else ADJUSTED_P,
         ]
         return Methods(sentences, (MODERATED_T, HIDDEN_FACTORS))
 
@@ -216,6 +282,40 @@ class RobustGLM(Options, Model[State]):
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 5000, samples or 8)
+
+    def _with_effect_mixture(self, state: State) -> State:
+        comparison = self._comparison(state, state.first_contrast)
+        in_log2 = _attenuation(state, comparison)[:, None] * LOG2
+        errors = np.outer(
+            np.sqrt(comparison.variance * comparison.widening), np.linalg.norm(comparison.root, axis=1)
+        )
+        return replace(
+            state, effect_mixture=fit_effect_mixture(comparison.estimate / in_log2, errors / in_log2)
+        )
+
+    def _given_summary(
+        self,
+        state: State,
+        posterior: Posterior,
+        rows: np.ndarray,
+        comparison: Comparison,
+        sides: Sides | None,
+    ) -> Arrays:
+        if not np.array_equal(rows, state.first_contrast) or self.empirical_null == (state.alignment is None):
+            raise InputError(
+                "With priors, the posterior of robust_glm holds only for the fit's own contrast and "
+                "empirical_null. Fit again to change those."
+            )
+        test = contrast_columns(comparison, comparison.variance, sides, self.min_fold_change)
+        attenuation = sides.attenuation if sides else 1.0
+        columns = posterior_columns(
+            posterior, rows, test["p_value"], math.log(self.min_fold_change) * attenuation
+        )
+        if sides:
+            columns |= {name: columns[name] / attenuation for name in ESTIMATES} | {"status": test["status"]}
+            # The log scale cannot see how far below a read a group lies.
+            columns["lower"][sides.is_empty[:, 0]], columns["upper"][sides.is_empty[:, 1]] = -np.inf, np.inf
+        return columns
 
     def _contrasts(self, design: Design) -> dict[str, np.ndarray]:
         contrasts = contrast_rows(self.contrast, design, self.min_fold_change)
@@ -234,6 +334,12 @@ class RobustGLM(Options, Model[State]):
     def _compare(self, genes: Regressions, rows: np.ndarray, known: Alignment | None = None) -> Comparison:
         known = known if self.empirical_null else Alignment.none(genes.noise, len(rows))
         return Comparison(genes, rows, recentre=self._recentres, alignment=known)
+
+
+def _attenuation(state: State, comparison: Comparison) -> np.ndarray:
+    """Of the first contrast. A joint test has no sides by which to tell it."""
+    sides = sides_of(state.genes, state.counts, state.first_contrast, comparison)
+    return sides.attenuation if sides else np.ones(len(state.counts))
 
 
 def _require_distinct(counts: np.ndarray, samples: pd.Index) -> None:

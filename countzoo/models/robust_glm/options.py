@@ -1,5 +1,6 @@
 """The options of `robust_glm`."""
 
+from countzoo.models.priors.option import Priors, priors_field
 from countzoo.models.rnaseq.options import (
     Contrast,
     ControlFeatures,
@@ -23,6 +24,7 @@ class Options(Settings):
     empirical_null: bool = True
     """Learn from the bulk of the genes how much hidden variation lies along the contrast, and adjust for it.
     Set it to false only if you expect most genes to change."""
+    priors: Priors = priors_field("effect", variance="each gene's residual variance in natural logs")
 
     @property
     def _recentres(self) -> bool:

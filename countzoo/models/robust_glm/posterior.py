@@ -18,6 +18,7 @@ class ClosedForm:
     genes: Regressions
     comparison: Comparison
     names: np.ndarray
+    attenuation: np.ndarray
 
     def problem(self) -> Problem:
         genes, comparison, (unmixing, shift) = self.genes, self.comparison, self._standardiser
@@ -27,12 +28,13 @@ class ClosedForm:
             "trend": genes.variances.trend,
             "widening": comparison.widening,
             "shift": shift,
+            "attenuation": self.attenuation,
         }
         shared = {
             "design": genes.design,
             "mixing": mixing,
             "unmixing": unmixing,
-            "prior": (np.log(genes.variances.weights), genes.variances.scales),
+            "mixture": (np.log(genes.variances.weights), genes.variances.scales),
         }
         start = {"coef": self._coef(slice(None), 0), "variance": comparison.variance}
         return Problem(gene, self.names, units, shared, start, solution=self)

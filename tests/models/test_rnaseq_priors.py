@@ -107,6 +107,7 @@ def assert_agree(fit, exact):
     assert (found["se"] / exact["se"]).median() == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.long
 def test_laplace_approximates_the_same_posterior(at_mode, sampled):
     assert_agree(at_mode, sampled)
     assert at_mode.model.problem(at_mode._data.state).has_priors
@@ -123,6 +124,7 @@ def test_svi_and_stock_nuts_agree_too(sampled, data):
     assert draws.std() == pytest.approx(exact["se"], rel=0.15)
 
 
+@pytest.mark.long
 def test_the_declaration_draws_its_fold_change_from_the_prior(at_mode, tmp_path):
     at_mode.save(tmp_path / "fit.countzoo")
     stored = cz.load(tmp_path / "fit.countzoo")
@@ -133,6 +135,7 @@ def test_the_declaration_draws_its_fold_change_from_the_prior(at_mode, tmp_path)
     assert "StudentT" in stored.model.priors_in_force(stored._data.state, bayesian=False)["effects"]
 
 
+@pytest.mark.long
 def test_a_prior_alone_makes_no_call(model, data):
     leaning = type(model)(**OPTIONS, priors={"effect": "Normal(2, 0.1)"})
     with pytest.warns(cz.CountzooWarning, match="peak at zero"):
@@ -143,8 +146,8 @@ def test_a_prior_alone_makes_no_call(model, data):
     assert (found["fdr"] <= 0.05).any()
 
 
-def test_predictions_follow_the_groups_means(at_mode, data):
-    plain = cz.fit(type(at_mode.model)(**OPTIONS), data)
+def test_predictions_follow_the_groups_means(model, data):
+    plain = cz.fit(type(model)(**OPTIONS), data)
     found = plain.predict(pd.DataFrame({"group": ["a", "b"]}), list(data.var_names[1:31]))
     counts = data.X.T[1:31].reshape(60, 3)
     assert np.median(found["expected"] / counts.mean(axis=1)) == pytest.approx(1, abs=0.05)
@@ -154,6 +157,7 @@ def test_predictions_follow_the_groups_means(at_mode, data):
     assert np.median(upper / lower) < 4
 
 
+@pytest.mark.long
 def test_nb_glm_withholds_what_a_flat_prior_leaves_unbounded(data):
     statuses = cz.fit(NBGLM(**OPTIONS, priors={"effect": "flat"}), data).results()["status"]
     assert list(statuses[30:]) == ["ok", "unbounded"]
@@ -161,6 +165,7 @@ def test_nb_glm_withholds_what_a_flat_prior_leaves_unbounded(data):
         cz.fit(NBGLM(**OPTIONS, dispersion=0.1, priors={"dispersion": "flat"}), data)
 
 
+@pytest.mark.long
 def test_with_one_posterior_nb_glm_prepares_alike_for_all_backends_and_asks_the_counts_too(data):
     model = NBGLM(**OPTIONS).with_one_posterior()
     fit, default = cz.fit(model, data), NBGLM(**OPTIONS).prepare(data, bayesian=True)
@@ -172,6 +177,7 @@ def test_with_one_posterior_nb_glm_prepares_alike_for_all_backends_and_asks_the_
     assert (found["fdr"] >= benjamini_hochberg(p_values) - 1e-6)[usable].all()
 
 
+@pytest.mark.long
 def test_robust_glm_learns_a_prior_that_shrinks_and_keeps_to_its_contrast(data):
     fit, plain = (cz.fit(RobustGLM(**OPTIONS, priors=each), data) for each in ({"effect": "learnt"}, {}))
     ratios = (fit.results()["log2_fc"] / plain.results()["log2_fc"])[:31]
@@ -185,6 +191,7 @@ class Mine(dist.Normal):
     pass
 
 
+@pytest.mark.long
 def test_a_users_own_distribution_fits_and_its_stored_results_open(data, tmp_path):
     fit = cz.fit(NBGLM(**OPTIONS, priors={"effect": Mine(0, 0.01)}), data)
     assert fit.results()["se"].max() < 0.0101

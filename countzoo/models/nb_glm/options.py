@@ -92,8 +92,8 @@ class Options(Settings):
     def _check_unused_options(self, *, bayesian: bool) -> None:
         if self._known_dispersion and "dispersion" in self.priors:
             raise InputError(
-                'A dispersion that is given, or fixed by likelihood = "poisson", has no prior. Leave out that '
-                "option, or the key 'dispersion' of priors."
+                'A dispersion that is given, or fixed by likelihood = "poisson", has no prior. Leave out '
+                "that option, or the key 'dispersion' of priors."
             )
         if self.prior_df != "estimate" and self._known_dispersion:
             warn("prior_df had no effect, because the dispersion is given.")

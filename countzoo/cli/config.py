@@ -155,7 +155,7 @@ def check_config(
         if "name" not in values:
             raise InputError(f"The key 'name' is required. Valid choices: {listed(MODELS.names, 30)}.")
         model_type = configurable_model(values["name"])
-        naming = {
+        naming: dict[str, str] = {
             key: values[key] for key in ("name", "declaration") if model_type.python_only and key in values
         }
         del values["name"]

@@ -1,8 +1,8 @@
-"""Giving a declaration the site `log2_fc`, for `Model.declared`."""
+"""For `Model.declared`: the site `log2_fc`, and arguments that are made only for the units asked for."""
 
 import functools
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
@@ -37,3 +37,21 @@ def with_contrast(problem: Problem, site: str, contrasts: list[np.ndarray]) -> P
         return problem
     weights = contrasts[0][0]
     return with_effect(problem, lambda sites: sites[site][..., : len(weights)] @ weights)
+
+
+def on_demand(
+    arguments: Callable[[np.ndarray], dict[str, Any]], names: Iterable[str], count: int
+) -> dict[str, Any]:
+    """In place of the units' arguments with these `names`, if `arguments(rows)` is too costly for all."""
+    remembered = functools.lru_cache(1)(lambda rows: arguments(np.array(rows)))
+    return {name: _OnDemand(remembered, name, (count,)) for name in names}
+
+
+@dataclass(frozen=True)
+class _OnDemand:
+    arguments: Callable[[tuple[int, ...]], dict[str, Any]]
+    name: str
+    shape: tuple[int]
+
+    def __getitem__(self, rows: np.ndarray) -> Any:
+        return self.arguments(tuple(rows))[self.name]

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from countzoo.engine.chunks import take
 from countzoo.errors import InputError
 from countzoo.results.arviz import feature_rows
 from countzoo.results.fit_data import FitData
@@ -17,6 +18,6 @@ def declaration_of(fit: FitData, feature: str) -> tuple[Callable[..., None], dic
         raise InputError(f"A declaration is of one feature. Give its id as text, not {feature!r}.")
     problem = fit.model.declared(fit.state, fit.posterior, fit.features())
     rows = feature_rows(problem.names, feature)
-    own = jax.tree.map(lambda leaf: np.array(leaf[rows])[0], problem.units)
+    own = jax.tree.map(lambda leaf: np.array(leaf)[0], take(problem.units, rows))
     shared = jax.tree.map(lambda leaf: leaf.copy() if isinstance(leaf, np.ndarray) else leaf, problem.shared)
     return problem.declaration, own | shared

@@ -8,6 +8,7 @@ from anndata import AnnData
 from scipy import sparse
 
 from countzoo.data.counts import sample_column
+from countzoo.design.new_samples import level_codes
 from countzoo.errors import InputError, listed, unknown, warn
 
 _ENOUGH_DF = 9
@@ -95,6 +96,16 @@ def lay_out(
     return layout, sparse.csr_array(
         (np.ones(data.n_obs), (groups.ngroup().to_numpy(), np.arange(data.n_obs)))
     )
+
+
+def conditions_of(
+    samples: pd.DataFrame, layout: Layout, condition: str | None, subgroup: str | None
+) -> np.ndarray:
+    """The place among the layout's conditions of each sample of another sheet."""
+    names = sample_column(samples, condition).astype(str) if condition else samples.index.to_series()
+    if subgroup:
+        names = sample_column(samples, subgroup).astype(str) + ":" + names
+    return level_codes(names.to_frame("condition"), "condition", layout.conditions.tolist())
 
 
 def contrast_weights(

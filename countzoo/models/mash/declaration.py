@@ -22,7 +22,6 @@ import numpyro
 from jax import Array
 from numpyro.distributions import Categorical, Normal, Poisson, Unit
 
-from countzoo.errors import InputError
 from countzoo.models.mash.marginal_likelihood import BASELINE_SD, Nuisance
 from countzoo.models.mash.normal_approximation import Sites, condition_on
 from countzoo.numerics.linalg import diagonal, times
@@ -37,6 +36,8 @@ class Effects(NamedTuple):
     """All that is added to the offset."""
     log_prior: Array
     """With the Jacobian."""
+    normals: Array
+    """All latent values, on the scale on which their prior is Normal(0, I)."""
 
 
 class Unknowns(NamedTuple):
@@ -58,9 +59,7 @@ def gene(
     diagonals: Array,
     unknowns: Unknowns | None = None,
 ) -> None:
-    size = (
-        loadings.shape[1] + counts.shape[1] + counts.size + (len(unknowns.subgroups) + 1 if unknowns else 0)
-    )
+    size = standard_size(sites, loadings, unknowns)
     standard = numpyro.sample("standard", Normal(jnp.zeros(size)).to_event(1).mask(False))
     effects = effects_at(standard, psi2, sites, loadings, diagonals, unknowns)
     # The prior of `standard`, and then of the component given it, so that the rest is the likelihood alone.
@@ -73,10 +72,10 @@ def gene(
     numpyro.sample("all_counts", Poisson(rate, validate_args=False).mask(present).to_event(2), obs=counts)
 
 
-def undeclared() -> None:
-    """In place of `gene` under `em`, whose draws are of beta and not of the declaration's sites."""
-    raise InputError(
-        "For probabilities, fit poisson_mash with the backend 'nuts' or 'svi', and choose `only_features`."
+def standard_size(sites: Sites, loadings: Array, unknowns: Unknowns | None) -> int:
+    _, replicates, conditions = sites.precision.shape
+    return (
+        loadings.shape[1] + conditions * (1 + replicates) + (len(unknowns.subgroups) + 1 if unknowns else 0)
     )
 
 
@@ -97,12 +96,14 @@ def effects_at(
         shift = nuisance.shift + times(nuisance.shift_root, for_shift)
         added = times(unknowns.subgroups.T, shift)
         shifted = Sites(sites.precision, sites.linear - sites.precision * added)
-        beta, theta, log_prior = _given_noise(rest, jnp.exp(log_psi2), shifted, loadings, own)
+        beta, theta, log_prior, normals = _given_noise(rest, jnp.exp(log_psi2), shifted, loadings, own)
         log_prior += (
             Normal(*unknowns.noise_prior).log_prob(log_psi2) + Normal(0, BASELINE_SD).log_prob(shift).sum()
         )
         log_jacobian = log(nuisance.log_psi2_sd) + log(diagonal(nuisance.shift_root)).sum()
-        return Effects(beta, theta + added, log_prior + log_jacobian)
+        typical, spread = unknowns.noise_prior
+        normals = jnp.r_[(log_psi2 - typical) / spread, shift / BASELINE_SD, normals]
+        return Effects(beta, theta + added, log_prior + log_jacobian, normals)
 
     return jax.vmap(of_component)(unknowns.nuisance, sites, loadings, diagonals)
 
@@ -123,4 +124,4 @@ def _given_noise(standard: Array, psi2: Array, sites: Sites, loadings: Array, ow
     ) * for_eta.reshape(passed.shape)
     log_jacobian = log(diagonal(normal.factor_root)).sum() + (log(normal.kept).sum() + log(passed).sum()) / 2
     log_prior = sum(Normal().log_prob(part).sum() for part in (v, e, eta))
-    return Effects(beta, beta + jnp.sqrt(psi2) * eta, log_prior + log_jacobian)
+    return Effects(beta, beta + jnp.sqrt(psi2) * eta, log_prior + log_jacobian, jnp.r_[v, e, eta.ravel()])

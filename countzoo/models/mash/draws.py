@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from countzoo.engine.chunks import map_units
+from countzoo.models.declared import on_demand
 from countzoo.models.mash.declaration import Unknowns, effects_at
 from countzoo.models.mash.e_step import Pairs, expect
 from countzoo.models.mash.marginal_likelihood import Nuisance
@@ -37,7 +38,18 @@ class VariationalPosterior:
             names = names[batch.genes :]
         beta = np.concatenate(draws)
         beta[~self.posterior().converged[rows]] = np.nan
-        return {"beta": beta[:, None]}
+        # The declaration's site is a standard normal in this approximation, so one set of draws serves all.
+        genes, loadings = self.fitted.genes, self.fitted.prior.mixture()[1]
+        unknowns = 0 if genes.noise_prior is None else len(genes.subgroups) + 1
+        size = loadings.shape[1] + beta.shape[-1] + genes.counts[0].size + unknowns
+        standard = np.random.default_rng(seed).standard_normal((count, size), np.float32)
+        return {"beta": beta[:, None], "standard": np.broadcast_to(standard, (len(rows), 1, count, size))}
+
+
+def arguments_on_demand(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:
+    """As `arguments`, for `em`: only a sampler needs every gene's sites under every component."""
+    names = ("counts", "offset", "psi2", "sites", *(() if fitted.genes.noise_prior is None else ["unknowns"]))
+    return on_demand(lambda some: arguments(fitted, rows[some])[0], names, len(rows)), _mixture(fitted)
 
 
 def arguments(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:
@@ -59,7 +71,11 @@ def arguments(fitted: Fitted, rows: np.ndarray) -> tuple[Tree, Tree]:
             Nuisance(*by_gene[2:]),
         )
         units["unknowns"] = Unknowns(*of_genes)
-    return units, dict(zip(("weights", "loadings", "diagonals"), prior.mixture(), strict=True))
+    return units, _mixture(fitted)
+
+
+def _mixture(fitted: Fitted) -> Arrays:
+    return dict(zip(("weights", "loadings", "diagonals"), fitted.prior.mixture(), strict=True))
 
 
 def beta_draws(fitted: Fitted, rows: np.ndarray, names: np.ndarray, standard: np.ndarray) -> np.ndarray:

@@ -8,12 +8,15 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.models.mash import plots, summary
-from countzoo.models.mash.declaration import gene, undeclared
-from countzoo.models.mash.draws import VariationalPosterior, arguments, beta_draws
+from countzoo.models.declared import with_contrast
+from countzoo.models.mash import declared, plots, summary
+from countzoo.models.mash.conditions import conditions_of
+from countzoo.models.mash.declaration import gene
+from countzoo.models.mash.draws import VariationalPosterior, arguments, arguments_on_demand, beta_draws
+from countzoo.models.mash.marginal_likelihood import BASELINE_SD
 from countzoo.models.mash.options import Options
 from countzoo.models.mash.patterns import NULL
-from countzoo.models.mash.predictive import baseline_errors, observed_problem
+from countzoo.models.mash.predictive import baseline_errors, in_new_samples, observed_problem
 from countzoo.models.mash.simulate import simulate
 from countzoo.models.mash.state import State, fit_prior
 from countzoo.models.methods import MASH, library_sentence, margin_sentence
@@ -35,9 +38,8 @@ class PoissonMash(Options, Model[State]):
 
     def problem(self, state: State) -> Problem:
         variational = VariationalPosterior(state.fitted, state.rows, state.names)
-        if not state.sampled:  # Only a sampler needs every gene's sites under every component.
-            return Problem(undeclared, state.names, {}, {}, solution=variational)
-        return Problem(gene, state.names, *arguments(state.fitted, state.rows), solution=variational)
+        given = (arguments if state.sampled else arguments_on_demand)(state.fitted, state.rows)
+        return Problem(gene, state.names, *given, solution=variational)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         return summary.results(self, state, posterior)
@@ -53,6 +55,34 @@ class PoissonMash(Options, Model[State]):
             return {"beta": beta, "baseline_error": errors}
 
         return replace(units, problem=problem, draws=draws, has_prior=False)
+
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        problem, observed = self.problem(state), features.problem.units
+        layout, prior = state.layout, state.fitted.prior
+        units = {"counts": observed["counts"], "seen": observed["counts"], "offset": observed["offset"]}
+        shared = {
+            "is_effect": prior.is_effect[prior.weights > 0],
+            "replicate": layout.replicate,
+            "condition": layout.condition,
+        }
+        problem = Problem(declared.gene, state.names, problem.units | units, problem.shared | shared)
+        weights = summary.comparisons(self, state)[1]
+        return problem if weights is None else with_contrast(problem, "beta", [weights])
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        conditions = conditions_of(samples, state.layout, self.condition, self.subgroup)
+        return replace(
+            features, problem=in_new_samples(features.problem, state, samples, conditions, self.size_factors)
+        )
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        effects = {"effects": "a mixture of multivariate normals and no change, learnt from all genes"}
+        if self.point_estimates:
+            return effects
+        return effects | {
+            "baselines": f"normal about each gene's estimate, with an sd of {BASELINE_SD:g} in natural logs",
+            "noise variances": "log-normal about a trend in abundance, learnt from all genes",
+        }
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         layout, counts = state.layout, state.fitted.genes.counts[state.rows[rows]]

@@ -1,18 +1,22 @@
 """One gene's counts given its effects, with each count's own noise integrated out: for checks and LOO."""
 
 import math
+from dataclasses import replace
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import pandas as pd
 from jax import Array
 from jax.scipy.special import gammaln
 from numpyro.distributions import Distribution, ImproperUniform, constraints
 
+from countzoo.design.new_samples import new_offsets
 from countzoo.engine.chunks import take
 from countzoo.models.mash.conditions import Layout
+from countzoo.models.mash.state import State
 from countzoo.models.mash.variational_em import Fitted
 from countzoo.numerics.noise import generators, poisson
 from countzoo.protocol import Problem
@@ -29,6 +33,26 @@ def observed_problem(fitted: Fitted, layout: Layout, rows: np.ndarray, names: np
     }
     shared = {"condition": layout.condition, "mixture": fitted.prior.mixture(), "subgroups": genes.subgroups}
     return Problem(given_effects, names, units, shared)
+
+
+def in_new_samples(
+    problem: Problem, state: State, samples: pd.DataFrame, condition: np.ndarray, size_factors: str
+) -> Problem:
+    """A new sample has the mean unwanted variation of its condition. NaN where a gene is `missing`."""
+    layout, cells = state.layout, (state.layout.replicate, state.layout.condition)
+    log_size, totals = state.log_size[cells], state.fitted.genes.counts.sum(axis=0)[cells]
+    member = layout.condition[:, None] == condition
+    offset = np.where(np.isfinite(problem.units["offset"]), problem.units["offset"], 0) - log_size
+    measured = np.isfinite(problem.units["offset"]) @ member
+    offset = np.where(measured, offset @ (member / member.sum(axis=0)), np.nan)
+
+    # The layout names a replicate after its condition too.
+    named = [f"{name}:{own}" for name, own in zip(layout.conditions[condition], samples.index, strict=True)]
+    samples = samples.set_axis(np.where(np.isin(named, layout.samples), named, samples.index))
+    depth = np.log(totals).mean() - log_size.mean()
+    offset += new_offsets(log_size + depth, layout.samples, samples, size_factors) - depth
+    units = problem.units | {"counts": np.zeros(offset.shape), "offset": offset}
+    return replace(problem, units=units, shared=problem.shared | {"condition": condition})
 
 
 def baseline_errors(problem: Problem, rows: np.ndarray, beta: np.ndarray, *, integrated: bool) -> np.ndarray:
@@ -88,6 +112,10 @@ class PoissonLogNormal(Distribution):
         normal_key, poisson_key = jax.random.split(key)
         noise = jax.random.normal(normal_key, sample_shape + self.batch_shape)
         return poisson(poisson_key, jnp.exp(self.centre + self.spread * noise))
+
+    @property
+    def mean(self) -> Array:
+        return jnp.exp(self.centre + self.spread**2 / 2)
 
 
 class _Effects(Distribution):

@@ -2,22 +2,24 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 from anndata import AnnData
 
+from countzoo.design.new_samples import level_codes, new_offsets
 from countzoo.errors import InputError, warn
 from countzoo.models.methods import MEAN_NULL, library_sentence, margin_sentence
+from countzoo.models.two_group.declared import gene_in_new_samples
 from countzoo.models.two_group.groups import Groups, read_groups
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.options import TwoGroupOptions
 from countzoo.models.two_group.pilot import Pilot, first_pass
 from countzoo.models.two_group.plots import report_plots
 from countzoo.models.two_group.simulate import simulate
-from countzoo.protocol import Arrays, Labelled, Model, Plot, Posterior, Simulation
+from countzoo.protocol import Arrays, Features, Labelled, Model, Plot, Posterior, Problem, Simulation
 from countzoo.results.table import LOG2, results_table
 
 _FEW_GENES = 100
@@ -103,6 +105,24 @@ class TwoGroupModel(TwoGroupOptions, Model[State], Generic[State]):
             observed={"counts": state.groups.genes.counts[rows].astype(np.int64)},
             dims={"counts": ["sample"]},
             coords={"sample": state.groups.samples},
+        )
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        groups, pilot = state.groups, state.pilot
+        side = 0.5 - level_codes(samples, groups.factor, groups.pair)
+        # The fit's offsets are centred, and the correction of its size factors belongs to its own samples.
+        depth = np.log(groups.genes.counts.sum(axis=0)).mean()
+        log_size = new_offsets(pilot.log_size + depth, groups.samples, samples, self.size_factors) - depth
+        shape = len(groups.names), len(samples)
+        units = {"counts": np.broadcast_to(0.0, shape), "log_size": np.broadcast_to(log_size, shape)}
+        if not pilot.alpha:
+            units["dispersion"] = pilot.dispersion
+        if pilot.factors:
+            units["hidden_sd"] = pilot.factors.offsets(groups.side).std(axis=1, ddof=1)
+        return replace(
+            features,
+            problem=Problem(gene_in_new_samples, groups.names, units, {"side": side}),
+            draws=lambda rows: self.label(state, features.draws(rows), rows).posterior,
         )
 
     @classmethod

@@ -42,14 +42,19 @@ def gene(
     level = numpyro.sample("level", Gamma(shapes[abundance], rates[abundance]))
 
     mean, sd = means[effect], sds[effect]
-    spread = jnp.hypot(sd, error)
-    standard = numpyro.sample("standard", Normal(sd * (mean - estimate) / (error * spread), spread / error))
+    standard = numpyro.sample("standard", standard_prior(mean, sd, estimate, error))
     start, slope = change_line(mean, sd, estimate, error)
     change = narrowed(start + slope * standard, estimate, inflation)
     with numpyro.plate("sample", len(counts)):
         numpyro.sample(
             "counts", NegativeBinomial(log_size + jnp.log(level) + side * change, 1 / alpha), obs=counts
         )
+
+
+def standard_prior(mean: Array, sd: Array, estimate: Array, error: Array) -> Normal:
+    """The one under which the change is Normal(mean, sd)."""
+    spread = jnp.hypot(sd, error)
+    return Normal(sd * (mean - estimate) / (error * spread), spread / error)
 
 
 def change_line(mean: Any, sd: Any, estimate: Any, error: Any) -> tuple[Any, Any]:

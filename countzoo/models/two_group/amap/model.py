@@ -15,13 +15,14 @@ from countzoo.models.advice import freer_counts
 from countzoo.models.methods import AMAP_TEST, TWO_GROUPS
 from countzoo.models.rnaseq.options import known_dispersion
 from countzoo.models.two_group import plots
-from countzoo.models.two_group.amap import integrals
+from countzoo.models.two_group.amap import declared, integrals
 from countzoo.models.two_group.amap.declaration import change_line, gene
 from countzoo.models.two_group.amap.draws import draw_effect_classes, summarise
 from countzoo.models.two_group.amap.effect_prior import Effects, Evidence, Limits, fit_effects
 from countzoo.models.two_group.amap.level_prior import fit_level_classes
 from countzoo.models.two_group.amap.options import Options
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
+from countzoo.models.two_group.declared import LEAST_WEIGHT
 from countzoo.models.two_group.hypotheses import Hypothesis
 from countzoo.models.two_group.likelihood_curves import Curves, LevelPrior, draw_nuisance, tabulate
 from countzoo.models.two_group.marginal_likelihood import GammaVariable
@@ -93,6 +94,19 @@ class AMAP(Options, TwoGroupModel[State]):
 
         genes = replace(units, draws=with_classes) if posterior.draws else units
         return with_unwanted_variation(genes, state.pilot, partial(_changes, state))
+
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        problem = self.problem(state)
+        shared = problem.shared | {"weights": state.effects.weights + LEAST_WEIGHT}
+        return Problem(
+            declared.gene, problem.names, problem.units | {"seen": problem.units["counts"]}, shared
+        )
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        return {
+            "effects": "a mixture of normals and a point at zero, learnt from all genes",
+            "expression levels": "a mixture of gamma distributions, learnt from all genes",
+        } | ({"dispersions": "inverse gamma, learnt from all genes"} if state.pilot.alpha else {})
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         return super().label(state, draws | {"change": _changes(state, draws, rows)}, rows)

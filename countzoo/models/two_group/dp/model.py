@@ -1,6 +1,7 @@
 """The stages of `dp_fold_change`, in order."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -9,10 +10,11 @@ from anndata import AnnData
 
 from countzoo.engine.chunks import take
 from countzoo.errors import InputError, warn
+from countzoo.models.declared import on_demand
 from countzoo.models.methods import TWO_GROUPS
 from countzoo.models.two_group import plots
 from countzoo.models.two_group.base import TwoGroupModel, TwoGroupState
-from countzoo.models.two_group.dp import declaration, predictive, summary
+from countzoo.models.two_group.dp import declaration, declared, predictive, summary
 from countzoo.models.two_group.dp.options import Hyperparameters, Options
 from countzoo.models.two_group.dp.updates import Restaurant
 from countzoo.models.two_group.hypotheses import Hypothesis
@@ -93,12 +95,7 @@ class DPFoldChange(Options, TwoGroupModel[State]):
     def features(self, state: State, posterior: Posterior, units: Features) -> Features:
         pilot, chosen, names = state.pilot, state.hyperparameters, state.groups.names
         tables, shape = _tables(posterior.draws), posterior.draws["weights"].shape[1:3]
-        shared = predictive.mean_distribution(*tables) | {
-            "side": state.groups.side,
-            "inflation": np.float64(pilot.inflation),
-            "beta_shape": np.float64(chosen.beta_shape),
-            "beta_rate": np.float64(chosen.beta_rate),
-        }
+        shared = predictive.mean_distribution(*tables) | _shared_by_genes(state)
 
         def draws(rows: np.ndarray) -> Arrays:
             streams = stream_of(0, names[rows])
@@ -115,6 +112,30 @@ class DPFoldChange(Options, TwoGroupModel[State]):
             shared={name: posterior.draws[name] for name in label_free if name in posterior.draws},
         )
         return with_unwanted_variation(genes, pilot, lambda drawn, rows: drawn["change"])
+
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        names, units = state.groups.names, state.pilot.units()
+        priors = partial(declared.priors_from_others, state.curves, *_tables(posterior.draws))
+        units |= {"seen": units["counts"]} | on_demand(priors, ("weights", "changes"), len(names))
+        return Problem(declared.gene, names, units, _shared_by_genes(state))
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        chosen = state.hyperparameters
+        priors = {
+            "effects": f"a Dirichlet process whose base measure put {chosen.null_probability:.2g} on no "
+            f"change and the rest on Gamma({chosen.rho_shape:.3g}, {chosen.rho_rate:.3g}) for the "
+            "reference's mean over the tested group's",
+            "expression levels": f"Gamma({chosen.beta_shape:.3g}, {chosen.beta_rate:.3g}) for one over the "
+            "product of the dispersion and the reference's mean",
+        }
+        if not self.concentration:
+            priors["the concentration"] = "Gamma({:g}, {:g})".format(*self.concentration_prior)
+        if state.pilot.alpha:
+            shape, rate = (
+                f"{given:g}" if given else "learnt" for given in (self.alpha_shape, self.alpha_rate)
+            )
+            priors["dispersions"] = f"inverse gamma (shape {shape}, scale {rate})"
+        return priors
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         weights, changes = _tables(posterior.draws)
@@ -176,6 +197,15 @@ class DPFoldChange(Options, TwoGroupModel[State]):
 
 def level_prior(chosen: Hyperparameters) -> LevelPrior:
     return LevelPrior(BETA, np.array([chosen.beta_shape]), np.array([chosen.beta_rate]))
+
+
+def _shared_by_genes(state: State) -> dict[str, Any]:
+    return {
+        "side": state.groups.side,
+        "inflation": np.float64(state.pilot.inflation),
+        "beta_shape": np.float64(state.hyperparameters.beta_shape),
+        "beta_rate": np.float64(state.hyperparameters.beta_rate),
+    }
 
 
 def _tables(draws: Arrays) -> tuple[np.ndarray, np.ndarray]:

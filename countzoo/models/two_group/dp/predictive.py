@@ -45,16 +45,18 @@ def gene(
         )
 
 
-def mean_distribution(weights: np.ndarray, changes: np.ndarray) -> dict[str, np.ndarray]:
+def mean_distribution(
+    weights: np.ndarray, changes: np.ndarray, points: int = _POINTS
+) -> dict[str, np.ndarray]:
     """From draws x tables. Points lie closest where the mass is, but do not leave out the far tails."""
     order = np.argsort(changes[:, 1:], axis=None)
     mass, places = weights[:, 1:].ravel()[order] / len(weights), changes[:, 1:].ravel()[order]
     cell = np.floor(places / 0.02)
     _, member, crowd = np.unique(cell, return_inverse=True, return_counts=True)
     reach = (np.bincount(member, mass) ** (1 / 3) / crowd)[member].cumsum()
-    point = np.minimum(reach / reach[-1] * _POINTS, _POINTS - 1).astype(int)
-    totals = np.bincount(point, mass, _POINTS) + 1e-300
+    point = np.minimum(reach / reach[-1] * points, points - 1).astype(int)
+    totals = np.bincount(point, mass, points) + 1e-300
     return {
         "weights": np.r_[weights[:, 0].mean(), totals] / (weights[:, 0].mean() + totals.sum()),
-        "changes": np.r_[0, np.bincount(point, mass * places, _POINTS) / totals],
+        "changes": np.r_[0, np.bincount(point, mass * places, points) / totals],
     }

@@ -277,9 +277,11 @@ def test_a_reference_replaces_the_contrast_of_the_fit(small, tmp_path):
         plain.results(GAP, reference="mean")
 
 
-def test_em_names_the_backends_that_have_probabilities(fit):
-    with pytest.raises(cz.InputError, match="'nuts' or 'svi'"):
-        fit.to_arviz("gene00001", probabilities=True)
+def test_em_has_the_probabilities_of_its_draws(fit):
+    table, prior = fit.results(), fit._data.state.fitted.prior
+    tree = fit.to_arviz(table["feature"][(table["min_lfsr"] - 0.5).abs().idxmin()], probabilities=True)
+    changed = tree.probabilities["component"].to_numpy()[0] @ prior.is_effect[prior.weights > 0]
+    assert changed == pytest.approx((tree.posterior["beta"] != 0).any("condition").mean().item(), abs=0.06)
 
 
 def test_probabilities_lie_between_zero_and_one(fit):

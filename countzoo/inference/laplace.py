@@ -7,7 +7,7 @@ from pydantic import PositiveInt
 
 from countzoo.errors import warn
 from countzoo.inference.modes import ModeSearch
-from countzoo.inference.normality import LARGEST_SE_FACTOR, se_factors
+from countzoo.inference.normality import LARGEST_SE_FACTOR, se_factors, widened
 from countzoo.inference.point import PointBackend
 from countzoo.protocol import Arrays, Mode, Posterior, Problem
 from countzoo.protocol.traits import traits_of
@@ -56,6 +56,8 @@ def starting_points(problem: Problem) -> tuple[Arrays, np.ndarray]:
     if problem.has_priors:
         # Deep in a funnel's neck the scale seems free, though it cannot move. Nothing would find the way out.
         sunk = found["walled_in"][:, None] & (np.linalg.norm(root, axis=2) > _SEEMINGLY_FREE)
-        position = np.where(sunk, search.starts(), position)
-        root[sunk.any(axis=1)] = _SPREAD_WITHOUT_MODE * identity
+        position, root = widened(search, position, root)
+        in_neck = sunk.any(axis=1)
+        position[in_neck] = np.where(sunk, search.starts(), found["mode"]["position"])[in_neck]
+        root[in_neck] = _SPREAD_WITHOUT_MODE * identity
     return {"position": position, "root": root}, found["improper"]

@@ -17,10 +17,12 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions import Normal, constraints
+from scipy.linalg import rq
 
 from countzoo.engine.chunks import lazily_taken, map_units, take
 from countzoo.inference.density import Density
 from countzoo.inference.modes import ModeSearch, log_volume
+from countzoo.numerics.importance import defined
 from countzoo.numerics.linalg import times
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
@@ -28,7 +30,7 @@ from countzoo.protocol import Arrays
 LARGEST_SE_FACTOR = 2.0
 
 # Distances are in sds of the approximation.
-_NUDGE = 0.02
+_NUDGE, _FAR_OFF = 0.02, 3
 _WALK = np.array([0, 1, 2, 3, 4, 5.5, 7.5, 10, 14])
 _FROM_MODE = np.r_[0.75, 1.5 * 1.6 ** np.arange(15)]
 _FROM_ZERO = 0.2 * 4.0 ** -np.arange(4)
@@ -53,6 +55,20 @@ def se_factors(search: ModeSearch, found: Tree, converged: np.ndarray) -> np.nda
                 ratio = np.where(variance > 0, ratio, 1).reshape(len(rows), -1)
                 factors[rows] = np.fmax(factors[rows], np.sqrt(ratio.max(axis=1, initial=1)))
     return factors
+
+
+def widened(search: ModeSearch, position: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Normal approximations, moved and stretched wherever a line finds much of the posterior far off."""
+    units = search.units | {"position": position, "root": root}
+    step, mean, square = map_units(_farthest_line, units, search.shared, widest=64)
+    position, root = position.copy(), root.copy()
+    for row in np.flatnonzero(square > _FAR_OFF**2):
+        position[row] += mean[row] * step[row]
+        # Far out the points are sparse, so the mean is known only roughly.
+        stretch = np.sqrt(max(square[row] - mean[row] ** 2, square[row] / 16))
+        upper = rq(np.column_stack([root[row], stretch * step[row]]), mode="economic")[0]
+        root[row] = upper * np.sign(np.diagonal(upper))
+    return position, root
 
 
 def _across_funnel(
@@ -113,22 +129,41 @@ def _along_lines(unit: Tree, shared: Tree) -> Tree:
     estimates = density.sites(mode)
     judged = _judged_sites(density, estimates, unit, shared)
 
-    def along(coordinate: tuple[jax.Array, jax.Array]) -> Tree:
-        value, row = coordinate
-        sd = jnp.sqrt(times(row, row))
-        # A prior's spike lies at zero, and would slip between the points around the mode.
-        near_zero = np.r_[_FROM_ZERO, -_FROM_ZERO] - value / sd
-        points = jnp.concatenate([np.r_[0, _FROM_MODE, -_FROM_MODE], near_zero])
-        positions = mode + points[:, None] * times(root, row / sd)
-        heights = jnp.nan_to_num(-jax.vmap(density.potential)(positions), nan=-jnp.inf, posinf=-jnp.inf)
-        shares = jax.nn.softmax(heights + jnp.log(_widths(points)))
-        sites = jax.vmap(density.sites)(positions)
+    def along(coordinate: jax.Array) -> Tree:
+        step, points, shares = _quadrature(density, mode, root, coordinate)
+        sites = jax.vmap(density.sites)(mode + points[:, None] * step)
         squares = {name: ((sites[name] - estimates[name]) ** 2).T for name in judged}
         return {
             name: jnp.where(shares > 0, shares * each, 0).sum(axis=-1).T for name, each in squares.items()
         }
 
-    return {name: errors.max(axis=0) for name, errors in jax.lax.map(along, (mode, root)).items()}
+    return {name: errors.max(axis=0) for name, errors in jax.lax.map(along, jnp.arange(len(mode))).items()}
+
+
+def _farthest_line(unit: Tree, shared: Tree) -> Tree:
+    """The step along it, and the posterior's mean and mean square there, in such steps."""
+    density, mode = Density(unit, shared), unit["position"]
+
+    def along(coordinate: jax.Array) -> Tree:
+        step, points, shares = _quadrature(density, mode, unit["root"], coordinate)
+        return step, times(shares, points), jnp.nan_to_num(times(shares, points**2))
+
+    lines = jax.lax.map(along, jnp.arange(len(mode)))
+    return take(lines, lines[2].argmax())
+
+
+def _quadrature(
+    density: Density, mode: jax.Array, root: jax.Array, coordinate: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """The step along a coordinate's line; points on it, in such steps; and their shares of the posterior."""
+    row = root[coordinate]
+    sd = jnp.sqrt(times(row, row))
+    step = times(root, row / sd)
+    # A prior's spike lies at zero, and would slip between the points around the mode.
+    near_zero = np.r_[_FROM_ZERO, -_FROM_ZERO] - mode[coordinate] / sd
+    points = jnp.concatenate([np.r_[0, _FROM_MODE, -_FROM_MODE], near_zero])
+    heights = defined(-jax.vmap(density.potential)(mode + points[:, None] * step))
+    return step, points, jax.nn.softmax(heights + jnp.log(_widths(points)))
 
 
 def _widths(points: jax.Array) -> jax.Array:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 
+from countzoo.checks.predictive import Check
 from countzoo.protocol import NOT_CONVERGED
 from countzoo.results.fit_data import FitData
 from countzoo.settings import Settings
 
 
-def advice_for(fit: FitData, faults: set[str], *, misfits: list[str]) -> Iterator[str]:
-    """`faults` are statuses and diagnostics columns whose limits were missed; `misfits`, checks."""
+def advice_for(fit: FitData, faults: set[str], *, misfits: list[Check]) -> Iterator[str]:
+    """`faults` are statuses and diagnostics columns whose limits were missed."""
     backend = fit.backend
     if faults & {"r_hat", "ess_bulk"}:
         longer = _raised(backend, num_warmup=(2, 200), num_samples=(2, 500), max_reruns=(1, 2))
@@ -43,8 +44,9 @@ def advice_for(fit: FitData, faults: set[str], *, misfits: list[str]) -> Iterato
     }:
         yield _for_stalled_units(fit)
     yield from (each.advice for name, each in fit.model.statuses.items() if each.advice and name in faults)
-    if misfits:
-        tries = fit.model.more_room(misfits) or ["a model with more room for variation"]
+    yield from dict.fromkeys(check.remedy for check in misfits if check.side < 0)
+    if cramped := [check.name for check in misfits if check.side > 0]:
+        tries = fit.model.more_room(cramped) or ["a model with more room for variation"]
         yield f"For the misfit, try {'; or '.join(tries)}."
 
 

@@ -98,7 +98,7 @@ def diagnose(
         _basis(fit),
         pd.DataFrame(checks, columns=["check", "failing", "of", "worst"]).dropna(axis="columns", how="all"),
         _worst(units, limits),
-        [*advice, *advice_for(fit, faults, misfits=[check.name for check in misfits])],
+        [*advice, *advice_for(fit, faults, misfits=misfits)],
         [*(check.finding for check in misfits), *fit.warnings],
         shuffles.finding if shuffles else "",
     )

@@ -1,67 +1,107 @@
 """Posterior predictive checks: do data simulated from the fit look like the data?
 
-A statistic of each feature's data is ranked among those of its simulations. The fit has seen the data, so
-they tend to look tamer than the simulations do. Hence only too much spread, or too many zeros, counts.
+The fit has seen the data, so they lie closer to its best estimates than new data would. But if the model is
+right, a draw from the posterior is as good as the true parameters (Johnson 2007): the data are then just one
+more of the simulations from that one draw. So they are compared with each of a few draws' own simulations,
+and a difference in either direction counts.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import bdtrc
+from scipy.special import bdtrc, ndtr
 
 from countzoo.checks import predictive_plots
 from countzoo.errors import InputError
-from countzoo.protocol import Plot
+from countzoo.protocol import Arrays, Plot
 from countzoo.results.fit_data import FitData
 
-if TYPE_CHECKING:
-    from xarray import DataArray
-
-_DRAWS = 80
+_DRAWS, _SIMULATIONS_EACH = 8, 10
 _MOST_FEATURES, _FEWEST_FEATURES, _MOST_OBSERVATIONS = 200, 4, 60_000
 _TAIL = 0.025
 _NOTHING_SOUND = "No predictive check could be made, as no feature has a fit that converged."
-# Misfit takes a share of failing features that is both worth a mention and beyond chance.
+# Misfit takes a difference that is both worth a mention and beyond chance.
 _NOTABLE_SHARE, _CHANCE = 0.1, 1e-3
+# Of the data's statistic to the simulations'. Approximate posteriors and skewed counts err upwards.
+_NOTABLY_LESS, _NOTABLY_MORE = 0.8, 1.5
+_NOTABLE_ZEROS = 0.01
+_WIDEST_SD = 1.5
 
 
 @dataclass(frozen=True)
 class Check:
     name: str
-    fault: str
-    observed: np.ndarray
-    """A statistic of each feature's data."""
-    simulated: np.ndarray
-    """The same of its simulations, as draws x features."""
+    faults: tuple[str, str]
+    """In words: that the data have more of it than the simulations, and that they have less."""
+    remedy: str
+    """If they have less. A model knows what to try if they have more."""
+    statistics: np.ndarray
+    """As draws x data sets x features. A draw's first data set is the real one, and the rest simulated."""
+    least_difference: float = 0.0
+    """That is worth a mention, in the mean over features."""
+
+    @property
+    def features(self) -> int:
+        return self.statistics.shape[2]
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.statistics[:, 0].mean(axis=0)
+
+    @property
+    def simulated(self) -> np.ndarray:
+        return self.statistics[:, 1:].mean(axis=(0, 1))
 
     @property
     def fails(self) -> np.ndarray:
-        return (self.simulated >= self.observed).mean(axis=0) < _TAIL
+        return self._fails(1) | self._fails(-1)
 
     @property
     def failing(self) -> int:
         return int(self.fails.sum())
 
     @property
-    def features(self) -> int:
-        return len(self.observed)
+    def side(self) -> int:
+        """1 if the data have more than the model allows, -1 if less, and 0 if they show no misfit."""
+        if side := self._pooled_side():
+            return side
+        failing = {side: self._fails(side).sum() for side in (1, -1)}
+        side = max(failing, key=failing.__getitem__)
+        by_chance = bdtrc(failing[side] - 1, self.features, _TAIL)
+        return side if failing[side] > _NOTABLE_SHARE * self.features and by_chance < _CHANCE else 0
 
     @property
     def shows_misfit(self) -> bool:
-        by_chance = bdtrc(self.failing - 1, self.features, _TAIL)
-        return bool(self.failing > _NOTABLE_SHARE * self.features and by_chance < _CHANCE)
+        return self.side != 0
 
     @property
     def finding(self) -> str:
+        more = self.side > 0
+        consequence = "Error rates may be too optimistic" if more else "Real changes may be missed"
         return (
-            f"In {self.failing:,} of {self.features:,} features checked, {self.fault} than in "
-            f"{1 - _TAIL:.1%} of the simulations from the fit. Error rates may be too optimistic."
+            f"Over the {self.features:,} features checked, {self.faults[not more]} than the fit predicts; "
+            f"{self._fails(self.side).sum():,} show it on their own. {consequence}."
         )
+
+    def _fails(self, side: int) -> np.ndarray:
+        signed = side * self.statistics
+        return (signed[:, 1:] >= signed[:, :1]).mean(axis=(0, 1)) < _TAIL
+
+    def _pooled_side(self) -> int:
+        """With few samples a feature says little, but all of them together may say much."""
+        observed, simulated = self.observed.mean(), self.simulated.mean()
+        # The error at a single draw, which averaging over draws can only lessen.
+        error = np.sqrt(self.statistics.mean(axis=2).var(axis=1, ddof=1).mean())
+        if _NOTABLY_LESS * simulated <= observed <= _NOTABLY_MORE * simulated:
+            return 0
+        if abs(observed - simulated) <= self.least_difference:
+            return 0
+        by_chance = 2 * ndtr(-abs(observed - simulated) / error)
+        return int(np.sign(observed - simulated)) if by_chance < _CHANCE else 0
 
 
 @dataclass(frozen=True)
@@ -73,101 +113,135 @@ class PredictiveChecks:
 
 
 def check_predictions(fit: FitData) -> PredictiveChecks:
-    from countzoo.results.arviz import to_datatree  # xarray is slow to import.
-
     random = np.random.default_rng(fit.backend.seed)
-    chains = next(iter(fit.posterior.draws.values())).shape[1] if fit.posterior.draws else 1
     try:
-        features = fit.features()
-        names = random.permutation(features.problem.names[features.converged])
-        if not len(names):
-            return PredictiveChecks([], [], _NOTHING_SOUND)
-        sizes = [
-            each.size for each in to_datatree(fit, names[:1], set(), 1)["observed_data"].data_vars.values()
-        ]
-        count = np.clip(_MOST_OBSERVATIONS // max(sizes), _FEWEST_FEATURES, _MOST_FEATURES)
-        tree = to_datatree(fit, names[:count], {"posterior_predictive"}, -(-_DRAWS // chains))
+        data, simulations = _simulate(fit, random)
     except InputError as error:
         return PredictiveChecks([], [], f"No predictive check could be made. {error}")
     except NotImplementedError:
         return PredictiveChecks([], [], "No predictive check could be made: the likelihood has no sampler.")
 
     checks, plots, note = [], [], _NOTHING_SOUND
-    variables, predicted = tree["observed_data"].data_vars, tree["posterior_predictive"].data_vars
-    for name in variables:
-        if name not in predicted or predicted[name].shape[2:] != variables[name].shape:
+    for name, observed in data.items():
+        if name not in simulations or simulations[name].shape[2:] != observed.shape:
             note = f"No predictive check could be made, as the model has no observed site {name!r}."
             continue
-        observed, simulated = _by_feature(variables[name], predicted[name])
-        if not len(observed):
+        sets = _data_sets(observed, simulations[name])
+        if not sets.size:
             continue
-        suffix = f": {name}" if len(variables) > 1 else ""
+        suffix = f": {name}" if len(data) > 1 else ""
         subject = f"the {name}'s readings" if suffix else "the data"
-        for check, plot in _checks_of(observed, simulated, subject, suffix):
+        for check, plot in _checks_of(sets, subject, suffix):
             checks.append(check)
             plots.append(plot)
         caption = (
-            "Each observation's rank among its simulations. Towers at the ends mean more variation than the "
-            "model allows. A hump is usual with few samples, since the fit has seen them."
+            "Each observation's rank among the simulations from one posterior draw; level if the model is "
+            "right. Towers at the ends mean more variation than the model allows, and a hump means less."
         )
-        ranks = _ranks(observed, simulated, random)
-        plots.append(
-            Plot(f"Predictive ranks{suffix}", caption, partial(predictive_plots.rank_plot, ranks=ranks))
-        )
+        draw = partial(predictive_plots.rank_plot, shares=_rank_shares(sets, random))
+        plots.append(Plot(f"Predictive ranks{suffix}", caption, draw))
         note = (
-            f"The data of {len(observed):,} features, drawn at random where there are more, against "
-            f"{len(simulated)} simulations from the fit. Up to {_TAIL:.1%} fail a check by chance."
+            f"The data of {sets.shape[2]:,} features, drawn at random where there are more, against "
+            f"{_DRAWS * _SIMULATIONS_EACH} simulations from the fit. "
+            f"Up to {2 * _TAIL:.0%} fail a check by chance."
         )
     return PredictiveChecks(checks, plots, note)
 
 
-def _by_feature(observed: DataArray, predicted: DataArray) -> tuple[np.ndarray, np.ndarray]:
-    """As features x observations, after the draws. Absent cells are NaN in both; empty features go."""
-    width = observed.shape[-1] if observed.ndim > 1 else 1
-    data = observed.to_numpy().astype(float).reshape(-1, width)
-    simulated = predicted.transpose("chain", "draw", *observed.dims).to_numpy().astype(float)
-    simulated = simulated.reshape(-1, *data.shape)
-    present = np.isfinite(data) & np.isfinite(simulated).all(axis=0)
-    kept = present.any(axis=1)
-    return np.where(present, data, np.nan)[kept], np.where(present, simulated, np.nan)[:, kept]
+def _simulate(fit: FitData, random: np.random.Generator) -> tuple[Arrays, Arrays]:
+    """Some features' data; and their simulations, as draws x simulations x the same axes."""
+    from countzoo.results.arviz import _with_fewer_draws  # xarray is slow to import.
+
+    fit = _with_fewer_draws(_with_bounded_draws(fit), _DRAWS)
+    features = fit.features()
+    if not len(rows := random.permutation(np.flatnonzero(features.converged))):
+        return {}, {}
+    first = fit.model.label(fit.state, features.draws(rows[:1]), rows[:1]).observed
+    count = _MOST_OBSERVATIONS // max(values.size for values in first.values())
+    rows = rows[: np.clip(count, _FEWEST_FEATURES, _MOST_FEATURES)]
+    draws = features.draws(rows)
+
+    def repeated(values: np.ndarray) -> np.ndarray:
+        turns = np.arange(_DRAWS)
+        chosen = values[:, turns % values.shape[1], turns % values.shape[2]]
+        return np.repeat(chosen[:, :, None], _SIMULATIONS_EACH, axis=2)
+
+    simulations = fit.backend.predictive(features.problem, {k: repeated(v) for k, v in draws.items()}, rows)
+    data = fit.model.label(fit.state, draws, rows).observed
+    return data, {name: np.moveaxis(values, 0, 2) for name, values in simulations.items()}
 
 
-def _checks_of(
-    observed: np.ndarray, simulated: np.ndarray, subject: str, suffix: str
-) -> Iterator[tuple[Check, Plot]]:
-    both = np.concatenate([observed[None], simulated])
-    is_counts = bool((np.isnan(both) | (both >= 0) & (both == both.round())).all())
+def _with_bounded_draws(fit: FitData) -> FitData:
+    """A likelihood may be flat on one side of its maximum, as where the dispersion or a group's mean is zero.
+    The normal approximation then spreads over thousands of log units, also on the side that the data forbid.
+    """
+    posterior, mode = fit.posterior, fit.posterior.mode
+    if mode is None or not mode.root.size or fit.model.problem(fit.state).has_priors:
+        return fit
+    root = mode.root.copy()
+    wide = np.flatnonzero(posterior.converged)
+    wide = wide[np.linalg.norm(root[wide], axis=2).max(axis=1) > _WIDEST_SD]
+    axes, sds, _ = np.linalg.svd(root[wide])
+    root[wide] = axes * np.minimum(sds, _WIDEST_SD)[:, None]
+    return replace(fit, posterior=replace(posterior, mode=replace(mode, root=root)))
+
+
+def _data_sets(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """As draws x data sets x features x observations. Absent cells are NaN in all; empty features go."""
+    real = np.broadcast_to(observed, (len(simulated), 1, *observed.shape))
+    sets = np.concatenate([real, simulated], axis=1, dtype=float)
+    sets = sets.reshape(*sets.shape[:2], -1, observed.shape[-1] if observed.ndim > 1 else 1)
+    present = np.isfinite(sets).all(axis=(0, 1))
+    return np.where(present, sets, np.nan)[:, :, present.any(axis=1)]
+
+
+def _checks_of(sets: np.ndarray, subject: str, suffix: str) -> Iterator[tuple[Check, Plot]]:
+    is_counts = bool((np.isnan(sets) | (sets >= 0) & (sets == sets.round())).all())
+    cells = np.isfinite(sets[0, 0]).sum(axis=1)
     # Roots keep a rare huge simulation from setting the scale. The data help to set it, as each simulation
     # does, so that they do not stand out for having been left out.
-    values = np.sqrt(both) if is_counts else both
-    variance = values.var(axis=0)
-    spread = np.nansum((values - values.mean(axis=0)) ** 2 / np.where(variance > 0, variance, np.nan), axis=2)
+    values = np.sqrt(sets) if is_counts else sets
+    squares = (values - values.mean(axis=1, keepdims=True)) ** 2
+    variance = squares.mean(axis=1, keepdims=True)
     check = Check(
-        f"predictive spread{suffix}", f"{subject} vary more (are overdispersed)", spread[0], spread[1:]
+        f"predictive spread{suffix}",
+        (f"{subject} vary more (are overdispersed)", f"{subject} vary less (are underdispersed)"),
+        "The model predicts too much variation. Let the dispersion be estimated, or give it a prior that "
+        "allows smaller values.",
+        np.nansum(squares / np.where(variance > 1e-20, variance, np.nan), axis=3) / cells,
     )
     caption = (
-        "A feature's squared residuals over those of its simulations. Points far above 1 vary more than the "
-        "model allows; somewhat below 1 is usual."
+        "A feature's squared residuals over those of its simulations. Points lie around 1 if the model is "
+        "right, above it if the data vary more than the model allows, and below if they vary less."
     )
-    ratio = spread[0] / np.maximum(np.median(spread[1:], axis=0), 1e-9)
-    means = np.nanmean(observed, axis=1)
+    ratio = (check.observed + 1e-9) / (check.simulated + 1e-9)
+    means = np.nanmean(sets[0, 0], axis=1)
     draw = partial(predictive_plots.spread_plot, means=means, ratio=ratio, fails=check.fails)
     yield check, Plot(f"Predictive spread{suffix}", caption, draw)
 
-    if is_counts and (observed == 0).any():
-        zeros = (both == 0).sum(axis=2) / np.isfinite(observed).sum(axis=1)
-        check = Check(f"predictive zeros{suffix}", f"{subject} have more zeros", zeros[0], zeros[1:])
-        caption = (
-            "Each feature's share of zeros. Points far above the line have more than the model explains."
+    zeros = (sets == 0).sum(axis=3) / cells
+    if is_counts and (zeros[:, 0].any() or zeros.mean() > _NOTABLE_ZEROS):
+        check = Check(
+            f"predictive zeros{suffix}",
+            (f"{subject} have more zeros", f"{subject} have fewer zeros"),
+            "The model predicts too many zeros. If it has zero inflation, leave that out or let its share "
+            "be smaller; otherwise allow a smaller dispersion.",
+            zeros,
+            _NOTABLE_ZEROS,
         )
-        expected = zeros[1:].mean(axis=0)
-        draw = partial(predictive_plots.zeros_plot, expected=expected, observed=zeros[0], fails=check.fails)
+        caption = (
+            "Each feature's share of zeros. Points far above the line have more than the model explains, "
+            "and points far below it have fewer."
+        )
+        draw = partial(
+            predictive_plots.zeros_plot, expected=check.simulated, observed=check.observed, fails=check.fails
+        )
         yield check, Plot(f"Predictive zeros{suffix}", caption, draw)
 
 
-def _ranks(observed: np.ndarray, simulated: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Between 0 and 1. Ties are broken at random, so that the ranks of counts can be uniform."""
-    below, tied = (simulated < observed).sum(axis=0), (simulated == observed).sum(axis=0)
-    return ((below + random.random(observed.shape) * (tied + 1)) / (len(simulated) + 1))[
-        np.isfinite(observed)
-    ]
+def _rank_shares(sets: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """How often the data take each rank. Ties are broken at random, so that counts' ranks can be uniform."""
+    observed, simulated = sets[:, :1], sets[:, 1:]
+    below, tied = (simulated < observed).sum(axis=1), (simulated == observed).sum(axis=1)
+    ranks = (below + random.integers(tied + 1))[:, np.isfinite(sets[0, 0])]
+    return np.bincount(ranks.ravel(), minlength=sets.shape[1]) / ranks.size

@@ -12,8 +12,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
-_BINS = 20
-
 
 def spread_plot(axes: Axes, means: np.ndarray, ratio: np.ndarray, fails: np.ndarray) -> Axes:
     axes.axhline(1, color=INK, linewidth=0.6)
@@ -35,10 +33,11 @@ def zeros_plot(axes: Axes, expected: np.ndarray, observed: np.ndarray, fails: np
     return flagged_dots(axes, expected, observed, fails)
 
 
-def rank_plot(axes: Axes, ranks: np.ndarray) -> Axes:
-    axes.hist(ranks, bins=_BINS, range=(0, 1), color=BLUE, rwidth=0.88)
-    axes.axhline(len(ranks) / _BINS, color=INK, linewidth=0.6)
-    axes.set(xlabel="rank among the simulations", ylabel="observations", xlim=(0, 1))
+def rank_plot(axes: Axes, shares: np.ndarray) -> Axes:
+    axes.bar(np.arange(len(shares)), shares, color=BLUE, width=0.88)
+    axes.yaxis.set_major_formatter("{x:.0%}")
+    axes.axhline(1 / len(shares), color=INK, linewidth=0.6)
+    axes.set(xlabel="simulations below the observation", ylabel="observations")
     return axes
 
 

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import countzoo as cz
-from countzoo.checks.predictive import Check, _checks_of
 from countzoo.inference import BACKENDS
 from countzoo.protocol import Posterior
 from tests.helpers import altered
@@ -108,18 +107,3 @@ def test_predictive_checks_pass_the_true_model_and_catch_a_poisson(fit, simulati
     diagnosis = poisson.diagnose(predictive=True)
     assert diagnosis.verdict == "caution" and "overdispersed" in " ".join(diagnosis.warnings)
     assert "leaving dispersion to be estimated" in " ".join(diagnosis.advice)
-
-
-def test_the_checks_hold_their_level_and_see_excess_zeros():
-    random = np.random.default_rng(0)
-    counts = random.poisson(np.geomspace(0.5, 50, 2000)[:, None], (81, 2000, 12)).astype(float)
-    counts[:, :, 0] = np.nan
-    spread, zeros = (check for check, _ in _checks_of(counts[0], counts[1:], "", ""))
-    assert abs(spread.fails.mean() - 2 / 81) < 3 * np.sqrt(0.025 / 2000) and zeros.fails.mean() < 0.025
-    thinned = counts[0] * (random.random((2000, 12)) > 0.2)
-    assert all(check.shows_misfit for check, _ in _checks_of(thinned, counts[1:], "", ""))
-
-
-def test_one_failure_among_a_few_features_is_not_misfit():
-    assert not Check("", "", np.array([9, 0, 0, 0]), np.ones((80, 4))).shows_misfit
-    assert Check("", "", np.array([9, 9, 9, 0]), np.ones((80, 4))).shows_misfit

@@ -78,7 +78,7 @@ def diagnose(
         (str(limit), int(misses[limit.column].sum()), len(judged), limit.worst(judged)) for limit in limits
     ]
     if predictive:
-        checks += [(check.name, check.failing, check.features, np.nan) for check in predictive.checks]
+        checks += [(check.name, check.failing, check.features, check.ratio) for check in predictive.checks]
     if shuffles:
         checks.append(("null shuffles", int(shuffles.is_liberal), int(shuffles.was_made), shuffles.excess))
     misfits = [check for check in predictive.checks if check.shows_misfit] if predictive else []

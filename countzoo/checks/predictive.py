@@ -8,7 +8,7 @@ and a difference in either direction counts.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -26,9 +26,7 @@ _TAIL = 0.025
 _NOTHING_SOUND = "No predictive check could be made, as no feature has a fit that converged."
 # Misfit takes a difference that is both worth a mention and beyond chance.
 _NOTABLE_SHARE, _CHANCE = 0.1, 1e-3
-# Of the data's statistic to the simulations'. Approximate posteriors and skewed counts err upwards.
-_NOTABLY_LESS, _NOTABLY_MORE = 0.8, 1.5
-_NOTABLE_ZEROS = 0.01
+_NOTABLE_ZEROS = 0.03
 _WIDEST_SD = 1.5
 
 
@@ -41,8 +39,10 @@ class Check:
     """If they have less. A model knows what to try if they have more."""
     statistics: np.ndarray
     """As draws x data sets x features. A draw's first data set is the real one, and the rest simulated."""
-    least_difference: float = 0.0
-    """That is worth a mention, in the mean over features."""
+    is_notable: Callable[[float, float], bool]
+    """Whether the data's mean over features differs enough from the simulations' to be worth a mention."""
+    resolution: float = 0.0
+    """What one observation adds to that mean, if it moves in steps."""
 
     @property
     def features(self) -> int:
@@ -55,6 +55,11 @@ class Check:
     @property
     def simulated(self) -> np.ndarray:
         return self.statistics[:, 1:].mean(axis=(0, 1))
+
+    @property
+    def ratio(self) -> float:
+        """Of the data's mean over features to the simulations'."""
+        return self.observed.mean() / self.simulated.mean() if self.simulated.any() else np.nan
 
     @property
     def fails(self) -> np.ndarray:
@@ -94,13 +99,11 @@ class Check:
     def _pooled_side(self) -> int:
         """With few samples a feature says little, but all of them together may say much."""
         observed, simulated = self.observed.mean(), self.simulated.mean()
+        if not self.is_notable(observed, simulated):
+            return 0
         # The error at a single draw, which averaging over draws can only lessen.
-        error = np.sqrt(self.statistics.mean(axis=2).var(axis=1, ddof=1).mean())
-        if _NOTABLY_LESS * simulated <= observed <= _NOTABLY_MORE * simulated:
-            return 0
-        if abs(observed - simulated) <= self.least_difference:
-            return 0
-        by_chance = 2 * ndtr(-abs(observed - simulated) / error)
+        variance = self.statistics[:, 1:].mean(axis=2).var(axis=1, ddof=1).mean() + self.resolution**2
+        by_chance = 2 * ndtr(-abs(observed - simulated) / np.sqrt(variance))
         return int(np.sign(observed - simulated)) if by_chance < _CHANCE else 0
 
 
@@ -209,6 +212,7 @@ def _checks_of(sets: np.ndarray, subject: str, suffix: str) -> Iterator[tuple[Ch
         "The model predicts too much variation. Let the dispersion be estimated, or give it a prior that "
         "allows smaller values.",
         np.nansum(squares / np.where(variance > 1e-20, variance, np.nan), axis=3) / cells,
+        _spread_is_notable,
     )
     caption = (
         "A feature's squared residuals over those of its simulations. Points lie around 1 if the model is "
@@ -220,14 +224,15 @@ def _checks_of(sets: np.ndarray, subject: str, suffix: str) -> Iterator[tuple[Ch
     yield check, Plot(f"Predictive spread{suffix}", caption, draw)
 
     zeros = (sets == 0).sum(axis=3) / cells
-    if is_counts and (zeros[:, 0].any() or zeros.mean() > _NOTABLE_ZEROS):
+    if is_counts and (zeros[:, 0].any() or zeros[:, 1:].mean() > _NOTABLE_ZEROS):
         check = Check(
             f"predictive zeros{suffix}",
             (f"{subject} have more zeros", f"{subject} have fewer zeros"),
             "The model predicts too many zeros. If it has zero inflation, leave that out or let its share "
             "be smaller; otherwise allow a smaller dispersion.",
             zeros,
-            _NOTABLE_ZEROS,
+            _zeros_are_notable,
+            (1 / cells).mean() / len(cells),
         )
         caption = (
             "Each feature's share of zeros. Points far above the line have more than the model explains, "
@@ -237,6 +242,18 @@ def _checks_of(sets: np.ndarray, subject: str, suffix: str) -> Iterator[tuple[Ch
             predictive_plots.zeros_plot, expected=check.simulated, observed=check.observed, fails=check.fails
         )
         yield check, Plot(f"Predictive zeros{suffix}", caption, draw)
+
+
+def _spread_is_notable(observed: float, simulated: float) -> bool:
+    """There is more leeway above, as a mode puts the dispersion of a few samples too low."""
+    return not 0.8 * simulated <= observed <= 1.5 * simulated
+
+
+def _zeros_are_notable(observed: float, simulated: float) -> bool:
+    """There is more leeway below: doubt about a small mean adds zeros, up to a tenth in 2 + 2 samples."""
+    if abs(observed - simulated) < _NOTABLE_ZEROS:
+        return False
+    return not max(simulated / 4, simulated - 0.12) <= observed <= 1.5 * simulated
 
 
 def _rank_shares(sets: np.ndarray, random: np.random.Generator) -> np.ndarray:

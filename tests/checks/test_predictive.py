@@ -56,7 +56,7 @@ def test_one_failure_among_a_few_features_is_not_misfit():
     def with_failures(count):
         statistics = np.random.default_rng(0).uniform(0.8, 1.2, (8, 11, 4))
         statistics[:, 0] = np.where(np.arange(4) < count, 1.3, 1)
-        return Check("", ("", ""), "", statistics)
+        return Check("", ("", ""), "", statistics, lambda *means: False)
 
     assert not with_failures(1).shows_misfit and with_failures(3).shows_misfit
 

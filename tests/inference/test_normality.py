@@ -8,10 +8,12 @@ import numpyro
 import pytest
 from anndata import AnnData
 from numpyro import distributions as dist
+from numpyro.infer.util import log_density
 from scipy import stats
 
 import countzoo as cz
 from countzoo.inference.laplace import Laplace, starting_points
+from countzoo.numerics.newton import autodiff
 from tests.inference.problems import problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:The posterior is far from normal")
@@ -93,3 +95,22 @@ def test_the_other_backends_do_not_start_in_the_neck(collapsing):
     fit = collapsing._data
     sds = np.linalg.norm(starting_points(fit.model.problem(fit.state))[0]["root"], axis=2)
     assert sds.min() > 0.01 and sds.max() < 10
+
+
+def with_a_latent_each(seen):
+    """The latents are exact standard normals, so integrating them out leaves `spike`."""
+    spike(seen)
+    numpyro.sample("latents", dist.Normal().expand([3]).to_event(1))
+
+
+class Marginal:
+    def __init__(self, seen):
+        self.marginal = autodiff(
+            lambda position: -log_density(spike, (seen,), {}, {"effect": position[0]})[0]
+        )
+
+
+def test_integrated_sites_are_no_obstacle():
+    whole = replace(problem(with_a_latent_each, SEEN, seen=SEEN), has_priors=True)
+    posterior = Laplace().fit(replace(whole, updates=Marginal, integrated=("latents",)))
+    np.testing.assert_allclose(posterior.diagnostics["se_factor"], fitted(spike).diagnostics["se_factor"])

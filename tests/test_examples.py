@@ -16,7 +16,7 @@ def test_the_zero_inflated_example_finds_the_effects_in_spite_of_lost_counts():
     assert_covers(names["fit"].results(), names["simulation"].truth["log2_fc"].to_numpy())
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_dose_response_example_finds_the_plateaus():
     names = runpy.run_path(str(ROOT / "examples/dose_response.py"), run_name="__main__")
     assert_covers(names["fit"].results(), names["true_log2_fc"])

@@ -91,6 +91,7 @@ class Curvature:
 
     def __init__(self, loadings: Loadings, weights: jax.Array, precision: jax.Array | None = None) -> None:
         factor, dense, local_cholesky, dense_cholesky = self._loadings = loadings
+        self._weights = weights
         local = factor.columns
         within = _products(local_cholesky.T, factor.sums(local[:, None] * local * weights))
         self._local_roots = jax.vmap(small_root)(_products(within, local_cholesky) + jnp.eye(len(local)))
@@ -109,12 +110,21 @@ class Curvature:
         dense = times(self.dense_root, dense)
         return join(times(self._local_roots, (local - times(self._coupling, dense))[:, None]), dense)
 
+    def whiten(self, effects: jax.Array) -> jax.Array:
+        """R^-1 @ effects, which is R' H @ effects. The prior's precision must be the identity."""
+        loadings = self._loadings
+        return self._transposed(effects + loadings.collect(self._weights * loadings.predict(effects)))
+
     def solve(self, vector: jax.Array) -> jax.Array:
         """H^-1 @ vector."""
+        return self.colour(self._transposed(vector))
+
+    def _transposed(self, vector: jax.Array) -> jax.Array:
+        """R' @ vector."""
         local, dense = self._loadings.split(vector)
         local = times(self._local_roots.mT, local[:, None])
         dense -= (self._coupling * local[..., None]).sum(axis=(0, 1))
-        return self.colour(join(local, times(self.dense_root.T, dense)))
+        return join(local, times(self.dense_root.T, dense))
 
     def log_volume(self) -> jax.Array:
         """log det R, which is -log det H / 2."""

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pandas as pd
+from numpyro import handlers
 from scipy.linalg import block_diag
 
 from countzoo.design.random_terms import RandomDesign
 from countzoo.engine.chunks import map_units
-from countzoo.models.mixed.likelihood import LEAST_DISPERSION, Gene, Layout, Parameters
+from countzoo.models.mixed.declaration import Priors, parameter_sites
+from countzoo.models.mixed.likelihood import LEAST_DISPERSION, Gene
 from countzoo.models.mixed.marginal import conditional_mode
 from countzoo.models.mixed.state import State
 from countzoo.numerics.trees import Tree
@@ -41,6 +43,10 @@ def spread_columns(random: RandomDesign, posterior: Posterior) -> Arrays:
         found = {
             name: np.median(each, axis=(1, 2)) for name, each in spreads(random, posterior.draws).items()
         }
+    return as_columns(random, found)
+
+
+def as_columns(random: RandomDesign, found: Arrays) -> Arrays:
     return {
         "dispersion": found["dispersion"],
         **{f"sd({name})": sd for name, sd in zip(random.column_names(), found["sd"].T, strict=True)},
@@ -70,23 +76,28 @@ def user_effects(random: RandomDesign, effects: np.ndarray) -> np.ndarray:
     return effects @ basis.T / LOG2
 
 
-def gene_tables(state: State, posterior: Posterior) -> dict[str, pd.DataFrame]:
+def gene_tables(
+    state: State, priors: Priors, posterior: Posterior, results: pd.DataFrame
+) -> dict[str, pd.DataFrame]:
     """For the genes that converged."""
     study = state.study
     if posterior.mode:
         coef = posterior.mode.values["coef"]
-        effects = map_units(_effects, {"data": state.units(), "at": posterior.mode.values}, study.layout())
+        effects = map_units(_effects, (state.units(), posterior.mode.values), (study.layout(), priors))
     else:
         coef, effects = (posterior.draws[name].mean(axis=(1, 2), dtype=float) for name in ("coef", "effects"))
     genes = pd.Index(study.features[study.tested], name="feature")
+    components = results.filter(regex=r"^(dispersion$|sd\(|cor\()")[: len(study.tested)][study.tested]
     tables = {
         "coefficients": pd.DataFrame(coef @ study.design.basis.T / LOG2, genes, study.design.coefficients),
-        "variance_components": pd.DataFrame(spread_columns(study.random, posterior), genes),
+        "variance_components": components.set_axis(genes),
         "group_effects": pd.DataFrame(user_effects(study.random, effects), genes, effect_names(study.random)),
     }
     return {name: table[posterior.converged] for name, table in tables.items()}
 
 
-def _effects(unit: Tree, layout: Layout) -> Tree:
-    at = Parameters(**unit["at"])
-    return layout.loadings(at).scaled(conditional_mode(Gene(layout, **unit["data"]), at))
+def _effects(unit: Tree, shared: Tree) -> Tree:
+    (data, sites), (layout, priors) = unit, shared
+    gene = Gene(layout, **data)
+    at = handlers.substitute(parameter_sites, sites)(gene, priors)
+    return layout.loadings(at).scaled(conditional_mode(gene, at))

@@ -5,12 +5,14 @@
     u = L v for each level of each grouping factor,   v ~ Normal(0, I)
     (log cv, log diag L, the rest of L over its diagonal) ~ multivariate t, learnt from all genes
 
+The user's priors replace that t: `dispersion` is then a site, or `variance` and `partial_correlation` are.
+
 The sampled site is not v but `standardised`: v less the mean of a normal approximation to its conditional
 distribution, over that approximation's root. The change of variables is exact whatever the approximation is
 worth. It is the centred form where a level's data are strong and the non-centred one where they are weak.
 """
 
-from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -18,24 +20,29 @@ import jax.numpy as jnp
 import numpyro
 from jax.typing import ArrayLike
 from numpyro.distributions import (
+    Beta,
     Distribution,
     FoldedDistribution,
     ImproperUniform,
     LogNormal,
     Normal,
     StudentT,
+    TransformedDistribution,
     Unit,
     constraints,
+    transforms,
 )
 
 from countzoo.models.geomx.priors import CentredNormal, HeavyTailed
 from countzoo.models.mixed.blocks import small_root
-from countzoo.models.mixed.likelihood import Gene, Parameters
-from countzoo.numerics.linalg import diagonal, times
+from countzoo.models.mixed.distributions import SharedPrior, Standardised, without_dispersion
+from countzoo.models.mixed.likelihood import Gene, Layout, Parameters
+from countzoo.models.priors.contrasts import OnContrasts
+from countzoo.models.priors.prior import Prior
+from countzoo.numerics.linalg import diagonal, product, times
 from countzoo.numerics.negative_binomial import NegativeBinomial
 
 INTEGRATED = "standardised"
-SHARED_PRIOR_DF = 10
 
 
 class InverseWishart(NamedTuple):
@@ -49,6 +56,12 @@ class InverseWishart(NamedTuple):
         return (
             -times(self.power, jnp.log(jnp.abs(diagonal(cholesky)))) - (root * (self.scale @ root)).sum() / 2
         )
+
+
+class OnVariances(NamedTuple):
+    prior: Prior
+    """Of each random effect's variance, in the user's columns and in log2."""
+    to_internal: Any
 
 
 class BackgroundPriors(NamedTuple):
@@ -65,73 +78,112 @@ class Priors(NamedTuple):
     background: BackgroundPriors | None
     wide_share: Any = None
     """Under heavy tails, the probability that the prior on the contrasts is the wider one."""
+    effect: OnContrasts | None = None
+    dispersion: Prior | None = None
+    variance: OnVariances | None = None
 
 
-def mixed_gene(priors: Priors, **data: Any) -> None:
-    gene = Gene(**data)
+def mixed_gene(
+    priors: Priors, counts: jax.Array | None, fitted_counts: jax.Array | None = None, **data: Any
+) -> None:
+    """With `fitted_counts` to standardise the effects by, `counts` may be others, or None to draw them."""
+    gene = Gene(counts=counts if fitted_counts is None else fitted_counts, **data)  # type: ignore[arg-type]
     at = parameters(gene, priors)
 
     centre, curvature = gene.approximate_effects(at)
-    effects = centre + curvature.colour(numpyro.sample(INTEGRATED, _flat(len(centre))))
-    _weigh("effects_prior", Normal().log_prob(effects).sum() + curvature.log_volume())
+    effects = centre + curvature.colour(numpyro.sample(INTEGRATED, Standardised(centre, curvature)))
     numpyro.deterministic("effects", gene.layout.loadings(at).scaled(effects))
+    observe(gene, at, effects, counts)
 
+
+def observe(gene: Gene, at: Parameters, effects: jax.Array, counts: jax.Array | None) -> None:
     log_mean = gene.log_mean(at, gene.predictor(at, effects))
-    with numpyro.plate("sample", len(gene.counts)):
-        numpyro.sample("counts", NegativeBinomial(log_mean, at.dispersion), obs=gene.counts)
+    with numpyro.plate("sample", len(log_mean)):
+        numpyro.sample("counts", NegativeBinomial(log_mean, at.dispersion), obs=counts)
 
 
 def parameters(gene: Gene, priors: Priors) -> Parameters:
-    """The sites that are not integrated out."""
-    layout, share = gene.layout, priors.wide_share
-    coef = CentredNormal(gene.precision) if share is None else HeavyTailed(gene.precision, share)
-    _, columns, shears = layout.shear_places.shape
-    # To a maximiser these are free real numbers, which makes a variance of zero an ordinary point.
-    cv, scale, shear = _flat(), _flat(columns), _flat(shears)
-    shared = gene.spread_centre is not None
-    if priors.bayesian:
-        cv = _flat(support=constraints.positive) if shared else LogNormal(jnp.log(0.25), 1.0)
-        scale = _flat(columns, support=constraints.positive)
-    if priors.bayesian and not (shared or priors.wishart):
-        scale = FoldedDistribution(StudentT(4.0, jnp.zeros(columns))).to_event(1)
-        shear = StudentT(4.0, jnp.zeros(shears)).to_event(1)
-    elif priors.background and not (shared or priors.wishart):
-        scale, shear = (
-            Normal(jnp.zeros(n), priors.background.spread_sd).to_event(1) for n in (columns, shears)
-        )
-
-    at = Parameters(
-        coef=numpyro.sample("coef", coef),
-        cv=numpyro.sample("cv", cv),
-        scale=numpyro.sample("scale", scale),
-        shear=numpyro.sample("shear", shear) if shears else None,
-    )
-    if priors.background:
-        at = at._replace(background=numpyro.sample("background", Normal(1.0, priors.background.sd)))
-    if shared:
-        _weigh("shared_prior", _shared_prior(gene, at, jacobian=priors.bayesian))
+    """The sites that are not integrated out, with all of their prior."""
+    at = parameter_sites(gene, priors)
     if priors.wishart:
-        _weigh("covariance_prior", priors.wishart.log_density(layout.cholesky(at)))
+        _weigh("covariance_prior", priors.wishart.log_density(gene.layout.cholesky(at)))
     if priors.restricted:
         _weigh("restriction", gene.restriction(at))
     return at
 
 
-def shared_log_prior(squared_distance: Any, size: int, log1p: Callable[[Any], Any] = jnp.log1p) -> Any:
-    """A multivariate t's log density, less its constant."""
-    return -(SHARED_PRIOR_DF + size) / 2 * log1p(squared_distance / SHARED_PRIOR_DF)
+def parameter_sites(gene: Gene, priors: Priors) -> Parameters:
+    coef = numpyro.sample("coef", _coef_prior(gene, priors))
+    shared = None
+    if gene.spread_centre is not None and gene.spread_whitener is not None:
+        learnt = gene.spread_centre, gene.spread_whitener
+        learnt = without_dispersion(*learnt) if priors.dispersion else learnt
+        shared = partial(SharedPrior, *learnt, for_draws=priors.bayesian)
+
+    if priors.dispersion:
+        cv = numpyro.sample("dispersion", priors.dispersion.distribution()) ** 0.5
+        cv, earlier = numpyro.deterministic("cv", cv), []
+    else:
+        # To a maximiser cv and L are free real numbers, which makes a variance of zero an ordinary point.
+        unshared = LogNormal(jnp.log(0.25), 1.0) if priors.bayesian else _flat()
+        cv = numpyro.sample("cv", shared([], ()) if shared else unshared)
+        earlier = [cv]
+
+    layout = gene.layout
+    _, columns, shears = layout.shear_places.shape
+    if priors.variance:
+        scale, shear = _from_variances(layout, priors.variance)
+    elif shared:
+        scale, shear = numpyro.sample("scale", shared(earlier, (columns,))), None
+        if shears:
+            shear = numpyro.sample("shear", shared([*earlier, scale], (shears,), layout.shear_scales(scale)))
+    else:
+        scale = numpyro.sample("scale", _unshared(priors, columns, is_diagonal=True))
+        shear = numpyro.sample("shear", _unshared(priors, shears, is_diagonal=False)) if shears else None
+
+    at = Parameters(coef, cv, scale, shear)
+    if priors.background:
+        at = at._replace(background=numpyro.sample("background", Normal(1.0, priors.background.sd)))
+    return at
 
 
-def _shared_prior(gene: Gene, at: Parameters, *, jacobian: bool) -> jax.Array:
-    """Draws need the Jacobian from the coordinates to the sites. A mode is the coordinates' own."""
-    assert gene.spread_centre is not None
-    assert gene.spread_whitener is not None
-    layout, size = gene.layout, gene.layout.spread_count
-    standard = times(gene.spread_whitener, layout.coordinates(at)[:size] - gene.spread_centre)
-    density = shared_log_prior(times(standard, standard), size)
-    if not jacobian:
-        return density
-    return density - jnp.log(jnp.hstack([at.cv, at.scale, layout.shear_scales(at.scale)])).sum()
+def _coef_prior(gene: Gene, priors: Priors) -> Distribution:
+    if priors.effect:
+        return priors.effect.distribution()
+    share = priors.wide_share
+    return CentredNormal(gene.precision) if share is None else HeavyTailed(gene.precision, share)
+
+
+def _unshared(priors: Priors, size: int, *, is_diagonal: bool) -> Distribution:
+    """Of entries of L."""
+    positive = is_diagonal and priors.bayesian
+    if priors.bayesian and not priors.wishart:
+        entries = StudentT(4.0, jnp.zeros(size))
+        return (FoldedDistribution(entries) if positive else entries).to_event(1)
+    if priors.background and not priors.wishart:
+        return Normal(jnp.zeros(size), priors.background.spread_sd).to_event(1)
+    return _flat(size, support=constraints.positive if positive else constraints.real)
+
+
+def _from_variances(layout: Layout, given: OnVariances) -> tuple[jax.Array, jax.Array | None]:
+    """The diagonal of L and the rest. Every correlation matrix of a term is as likely as any other."""
+    places = layout.shear_places
+    variance = numpyro.sample("variance", given.prior.distribution().expand([len(places)]).to_event(1))
+    root = jnp.eye(len(places))
+    if correlated := places.shape[2] > 0:
+        # These betas make it so (Lewandowski, Kurowicka and Joe 2009).
+        shape = (1 + layout.shear_scales(places.sum(axis=(0, 2)))) / 2
+        stretched = transforms.AffineTransform(-1.0, 2.0, constraints.unit_interval)
+        each = TransformedDistribution(Beta(shape, shape), stretched)
+        partials = times(places, numpyro.sample("partial_correlation", each.to_event(1)))
+        root = (root + partials) * jnp.sqrt(jnp.cumprod(1 - partials**2, axis=1) / (1 - partials**2))
+    root = product(given.to_internal, jnp.sqrt(variance)[:, None] * root)
+    covariance = product(root, root.T)
+    cholesky = product(covariance, small_root(covariance))
+    scale, shear = diagonal(cholesky), (places * cholesky[..., None]).sum(axis=(0, 1))
+    return numpyro.deterministic("scale", scale), numpyro.deterministic(
+        "shear", shear
+    ) if correlated else None
 
 
 def _flat(*shape: int, support: constraints.Constraint = constraints.real) -> Distribution:

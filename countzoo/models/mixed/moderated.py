@@ -13,7 +13,7 @@ from scipy.special import zeta
 from countzoo.engine.chunks import map_units
 from countzoo.models.mixed.declaration import Priors
 from countzoo.models.mixed.likelihood import Layout, Parameters
-from countzoo.models.mixed.quadrature import Points, fit_at_points
+from countzoo.models.mixed.quadrature import Points, fit_at_points, normalised
 from countzoo.models.mixed.state import State
 from countzoo.numerics.linalg import inverse_root, product
 from countzoo.numerics.trees import Tree
@@ -43,15 +43,9 @@ def _in_coordinates(unit: Tree, layout: Layout) -> Tree:
 
 def _averages(contrasts: list[np.ndarray], points: Points) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each contrast: the root of the t's scale matrix, and its degrees of freedom."""
-    best = points.log_weight.max(axis=1, keepdims=True)
-    failed = ~np.isfinite(best[:, 0])
-    weights = np.exp(np.where(failed[:, None], 0, points.log_weight) - np.where(failed[:, None], 0, best))
-    weights /= weights.sum(axis=1, keepdims=True)
-    # A point without weight may have overflowed, or have a singular covariance.
-    counts = (weights > 1e-12) & ~failed[:, None]
-    coef = np.where(counts[..., None], points.coef, 0)
-    coef_root = np.where(counts[..., None, None], points.coef_root, np.eye(coef.shape[-1]))
-    weights *= counts | failed[:, None]
+    weights, (coef, coef_root) = normalised(points.log_weight), points.finite_fits()
+    failed = np.isnan(weights[:, 0])
+    weights[failed] = 1 / weights.shape[1]
 
     def mean(values: np.ndarray) -> np.ndarray:
         return np.einsum("gp,gp...->g...", weights, values)

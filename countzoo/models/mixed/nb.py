@@ -7,17 +7,20 @@ import numpy as np
 import pandas as pd
 from anndata import AnnData
 
-from countzoo.design.contrasts import resolve_contrasts
+from countzoo.design.new_samples import new_offsets
 from countzoo.models.methods import GEODIFF, library_sentence
+from countzoo.models.mixed.chosen_priors import learn_effect_prior
 from countzoo.models.mixed.model import MixedModel
 from countzoo.models.mixed.options import NBOptions
 from countzoo.models.mixed.shuffles import with_labels
 from countzoo.models.mixed.simulate import simulate
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
+from countzoo.models.priors.contrasts import tested_rows
+from countzoo.models.priors.option import FLAT, LEARNT, in_words
 from countzoo.models.rnaseq.dispersion import average_log_cpm
 from countzoo.models.rnaseq.libraries import read_libraries
-from countzoo.protocol import Backend, Methods, Posterior, Refitting, Simulation
+from countzoo.protocol import Arrays, Backend, Methods, Posterior, Refitting, Simulation
 
 
 class NBMixed(NBOptions, MixedModel[State]):
@@ -43,8 +46,15 @@ class NBMixed(NBOptions, MixedModel[State]):
             data={"counts": counts, "log_size": log_size},
             empty=empty_samples(counts, design.matrix),
         )
-        study = replace(study, variance_prior=self._variance_prior(study, bayesian=bayesian))
-        return self._piloted(study, bayesian=bayesian)
+        state = self._piloted(
+            self._completed(study, data.obs, study.precision, bayesian=bayesian), bayesian=bayesian
+        )
+        if self.priors.get("effect") != LEARNT:
+            return state
+        rows = tested_rows(self._contrasts(design))
+        return replace(
+            state, study=replace(state.study, effect_rows=rows, learnt_effect=learn_effect_prior(state, rows))
+        )
 
     def refitting(self, state: State, backend: Backend) -> Refitting:
         study = state.study
@@ -55,7 +65,7 @@ class NBMixed(NBOptions, MixedModel[State]):
             (test,) = self._tests(some, posterior, [np.eye(size + columns.shape[1])[size:]])
             return np.where(posterior.converged, test["p_value"], np.nan)
 
-        contrasts = [each.weights for each in resolve_contrasts(self.contrast, study.design)]
+        contrasts = list(self._contrasts(study.design).values())
         seconds = 4e-5 * len(study.samples) * len(study.random.terms) ** 2
         seconds *= 1 if backend.name == "laplace" else 100  # Monte Carlo EM.
         advice = (
@@ -85,6 +95,16 @@ class NBMixed(NBOptions, MixedModel[State]):
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 2000, samples or 32)
+
+    def _new_sizes(self, state: State, samples: pd.DataFrame) -> Arrays:
+        study = state.study
+        return {"log_size": new_offsets(study.data["log_size"], study.samples, samples, self.size_factors)}
+
+    def _effect_words(self, study: Study, *, bayesian: bool) -> str:
+        if "effect" not in self.priors:
+            return "nearly flat: Normal(0, 20) for each coefficient, in natural logs" if bayesian else FLAT
+        learnt = f"{study.learnt_effect} for each tested log2 fold change, learnt from all genes"
+        return in_words(self.priors, "effect", learnt=learnt)
 
     def _abundance(self, state: State, posterior: Posterior) -> np.ndarray:
         data = state.study.data

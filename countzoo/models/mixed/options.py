@@ -10,10 +10,14 @@ from countzoo.design.random_terms import RandomDesign
 from countzoo.errors import InputError
 from countzoo.models.geomx.threshold.signal_stage import TwoStepModel
 from countzoo.models.mixed.declaration import InverseWishart
+from countzoo.models.priors.option import FLAT, FLAT_IN_LOGS, LEARNT, Priors, prior_for, priors_field
+from countzoo.models.priors.prior import Prior
 from countzoo.models.rnaseq.options import ControlFeatures, MinCount, MinTotal, SizeFactors
 from countzoo.protocol import State
 from countzoo.results.table import LOG2
 from countzoo.settings import Settings
+
+SPREADS = ("dispersion", "variance")
 
 
 class Options(Settings):
@@ -38,19 +42,40 @@ class Options(Settings):
     share_variances: bool | None = Field(None, examples=[False])
     """Whether each gene's dispersion and variances have a prior that is learnt from all genes. By default
     they do, unless `wishart_df` is given or `reml` is false."""
+    priors: Priors = priors_field("effect", "dispersion", variance="each random effect's variance in log2")
+
+    def _is_bayesian(self, bayesian: bool) -> bool:
+        """Given whether the backend is. With chosen priors, every backend fits the same posterior."""
+        return bayesian or bool(self.priors)
+
+    def _chosen(self, spread: str) -> Prior | None:
+        return FLAT_IN_LOGS if self.priors.get(spread) == FLAT else prior_for(self.priors, spread)
 
     def _shares(self, *, bayesian: bool) -> bool:
-        possible = self.wishart_df is None and (self.reml or bayesian)
-        if self.share_variances and not possible:
-            other = "wishart_df" if self.wishart_df else "reml = false"
-            raise InputError(f"share_variances = true does not go with {other}. Remove one of the two.")
-        return possible and self.share_variances is not False
+        obstacles = {
+            "wishart_df": self.wishart_df is not None,
+            "reml = false": not (self.reml or self._is_bayesian(bayesian)),
+            "priors for both the dispersion and the variance": all(map(self._chosen, SPREADS)),
+            "share_variances = false": self.share_variances is False,
+        }
+        wishes = {f'the prior "{LEARNT}" for {key!r}': self.priors.get(key) == LEARNT for key in SPREADS}
+        wishes["share_variances = true"] = self.share_variances is True
+        obstacle, wish = (next(filter(each.get, each), "") for each in (obstacles, wishes))
+        if obstacle and wish:
+            raise InputError(
+                f"You asked for {wish}, which does not go with {obstacle}. Remove one of the two."
+            )
+        return not obstacle
 
     def _wishart(self, random: RandomDesign, bayesian: bool) -> InverseWishart | None:
         if self.wishart_df is None:
             if self.wishart_scale != 1:
                 raise InputError("wishart_scale has no effect without wishart_df. Give both, or neither.")
             return None
+        if "variance" in self.priors:
+            raise InputError(
+                "wishart_df and the prior for 'variance' are priors on the same thing. Remove one."
+            )
         same_term = np.equal.outer(random.terms, random.terms)
         size = same_term.sum(axis=1)
         if self.wishart_df <= size.max() - 1:
@@ -81,15 +106,23 @@ class ThresholdOptions(Options, TwoStepModel[State], Generic[State]):
     well-expressed genes, or is normal. By default it does, unless `precision` is given."""
 
     @property
+    def _two_step(self) -> bool:
+        return self.two_step_prior or self.priors.get("effect") == LEARNT
+
+    @property
     def _shrinks(self) -> bool:
-        return self.two_step_prior or self.precision is not None
+        return self._two_step or self.precision is not None
 
     @property
     def _heavy(self) -> bool:
-        learnt = self.two_step_prior and self.precision is None
+        learnt = self._two_step and self.precision is None
         return learnt if self.heavy_tails is None else self.heavy_tails
 
     def _check_prior_options(self) -> None:
+        effect = self.priors.get("effect")
+        if effect and (self.precision is not None or (self.two_step_prior and effect != LEARNT)):
+            other = "two_step_prior" if self.precision is None else "precision"
+            raise InputError(f"{other} and the prior for 'effect' are priors on the same thing. Remove one.")
         self.warn_if_replaced("two_step_prior", "prior_strength")
         for option, is_set in [
             ("prior_strength", self.prior_strength != 1),

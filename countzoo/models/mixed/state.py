@@ -19,7 +19,7 @@ class VariancePrior:
     centre: np.ndarray
     """Genes x coordinates."""
     whitener: np.ndarray
-    """The inverse of a root of the scale matrix."""
+    """The inverse of the scale matrix's Cholesky factor."""
 
     def units(self) -> Arrays:
         whiteners = np.broadcast_to(self.whitener, (len(self.centre), *self.whitener.shape))
@@ -41,6 +41,12 @@ class Study:
     empty: np.ndarray
     """Genes x samples: the groups without a read."""
     variance_prior: VariancePrior | None = None
+    slopes: Design | None = None
+    """Spans the columns of `random`, and so gives those of new samples."""
+    effect_rows: np.ndarray | None = None
+    """The fold changes that have the prior on effects, if there is one."""
+    learnt_effect: str = ""
+    """That prior, if it was learnt."""
 
     def units(self) -> Arrays:
         """What is fitted: `data`, with half a read added to each empty group."""
@@ -66,6 +72,7 @@ class State:
     anchor: np.ndarray
     start: Arrays
     bayesian: bool
+    """The backend's. The others integrate the effects out."""
 
     def units(self) -> Arrays:
         return self.study.units() | {"anchor": self.anchor}

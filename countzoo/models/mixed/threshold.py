@@ -9,6 +9,7 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.design.contrasts import resolve_contrasts
+from countzoo.design.new_samples import LIBRARY_SIZE, new_offsets
 from countzoo.design.random_terms import RandomDesign
 from countzoo.models.geomx.de.overshrinkage import Unshrunk
 from countzoo.models.geomx.de.prior import (
@@ -28,7 +29,8 @@ from countzoo.models.mixed.options import ThresholdOptions
 from countzoo.models.mixed.shrinkage import higher_peaks, normal_peaks, unshrunk_fit
 from countzoo.models.mixed.state import State, Study
 from countzoo.models.mixed.zero_groups import empty_samples
-from countzoo.protocol import Methods, Plot, Posterior, Simulation
+from countzoo.models.priors.option import in_words
+from countzoo.protocol import Arrays, Methods, Plot, Posterior, Simulation
 from countzoo.results.effects import site_summaries
 from countzoo.results.table import LOG2
 
@@ -54,9 +56,10 @@ class ThresholdMixed(MixedModel[ThresholdState], ThresholdOptions[ThresholdState
         self._check_prior_options()
         signal = self.measure_signal(data)
         targets, tested = signal.targets, self.tested(signal.targets)
+        samples = data.obs.loc[targets.rois]
         with signal.explaining_losses(data.obs, self.design):
-            design, random = self._designs(data.obs.loc[targets.rois], bayesian=bayesian)
-        precision = coef_precision(self, signal, design, learn=self.two_step_prior)
+            design, random = self._designs(samples, bayesian=bayesian)
+        precision = coef_precision(self, signal, design, learn=self._two_step)
         if self.heavy_tails:
             require_prior_on_mean(precision, design)
         counts, level = targets.counts[tested], targets.background[tested, None]
@@ -75,11 +78,14 @@ class ThresholdMixed(MixedModel[ThresholdState], ThresholdOptions[ThresholdState
             empty=empty_samples(counts, design.matrix),
         )
         # A prior that shrinks an effect would pass it off as variance between the levels.
-        weak = replace(study, precision=weak_precision(design, self.mean_sd) / LOG2**2)
-        study = replace(study, variance_prior=self._variance_prior(weak, bayesian=bayesian))
+        study = self._completed(
+            study, samples, weak_precision(design, self.mean_sd) / LOG2**2, bayesian=bayesian
+        )
         chosen, unshrunk = self._shrunk(study, signal) if self._shrinks else (study, None)
-        # Draws come from the mixture of both widths, and only start from the chosen one.
-        state = replace(self._piloted(chosen, bayesian=bayesian), study=study if bayesian else chosen)
+        # A posterior is under the mixture of both widths, and its search only starts from the chosen one.
+        state = replace(
+            self._piloted(chosen, bayesian=bayesian), study=study if self._is_bayesian(bayesian) else chosen
+        )
         return ThresholdState(**vars(state), signal=signal, precision=precision, unshrunk=unshrunk)
 
     def summarise(self, state: ThresholdState, posterior: Posterior) -> pd.DataFrame:
@@ -113,6 +119,14 @@ class ThresholdMixed(MixedModel[ThresholdState], ThresholdOptions[ThresholdState
         ]
         return Methods(sentences, (GEODIFF,))
 
+    def priors_in_force(self, state: ThresholdState, *, bayesian: bool) -> dict[str, str]:
+        mean = f"Normal(0, {self.mean_sd:g})" if self.precision is None else "normal, with a given precision"
+        own = {
+            "the mean log2 expression": mean,
+            "the relative background": f"Normal(1, {self.background_sd:g})",
+        }
+        return super().priors_in_force(state, bayesian=bayesian) | own
+
     def plots(self, state: ThresholdState, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         yield from super().plots(state, posterior, results)
         yield from signal_plots(state.signal.tables()["rois"])
@@ -124,6 +138,29 @@ class ThresholdMixed(MixedModel[ThresholdState], ThresholdOptions[ThresholdState
 
     def _abundance(self, state: ThresholdState, posterior: Posterior) -> np.ndarray:
         return site_summaries(posterior)[0]["coef"] @ state.study.design.matrix.mean(axis=0) / LOG2
+
+    def _new_sizes(self, state: ThresholdState, samples: pd.DataFrame) -> Arrays:
+        study, log_totals = state.study, np.log(state.signal.targets.counts.sum(axis=0))
+
+        def offsets(log_size: np.ndarray) -> np.ndarray:
+            return new_offsets(log_size, study.samples, samples.drop(columns=LIBRARY_SIZE, errors="ignore"))
+
+        # More reads raise the signal and the background alike.
+        depth = new_offsets(log_totals, study.samples, samples, self.signal_size_factors) - offsets(
+            log_totals
+        )
+        background = np.exp(offsets(np.log(study.data["background_size"])) + depth)
+        return {"log_size": offsets(study.data["log_size"]) + depth, "background_size": background}
+
+    def _effect_words(self, study: Study, *, bayesian: bool) -> str:
+        own = f"{'heavy-tailed' if self._heavy else 'normal'}, {self._prior_origin()}"
+        if self._shrinks:
+            return own
+        return in_words(self.priors, "effect", learnt=own, default="flat")
+
+    def _unshared_words(self, *, bayesian: bool) -> str:
+        weak = f"Normal(0, {self.mean_sd:g}) for the entries of the covariance's root, in log2"
+        return super()._unshared_words(bayesian=True) if bayesian else weak
 
     def _priors(self, random: RandomDesign, *, bayesian: bool) -> Priors:
         background = BackgroundPriors(np.float64(self.background_sd), np.float64(self.mean_sd * LOG2))

@@ -11,7 +11,8 @@ import pandas as pd
 from scipy.special import softmax
 
 from countzoo.engine.chunks import take
-from countzoo.models.mixed.declaration import SHARED_PRIOR_DF, Priors, shared_log_prior
+from countzoo.models.mixed.declaration import Priors
+from countzoo.models.mixed.distributions import SHARED_PRIOR_DF, shared_log_prior
 from countzoo.models.mixed.pilot import pilot_fit
 from countzoo.models.mixed.quadrature import Points, fit_at_points
 from countzoo.models.mixed.state import Study, VariancePrior

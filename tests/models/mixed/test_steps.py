@@ -7,18 +7,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy import linalg, optimize, stats
 
 from countzoo.engine.runtime import double_precision
 from countzoo.inference.density import Density
 from countzoo.models.mixed.blocks import Curvature, Factor, Loadings
+from countzoo.models.mixed.chosen_priors import in_place_of_normal
 from countzoo.models.mixed.components import spreads, user_effects
-from countzoo.models.mixed.declaration import INTEGRATED, BackgroundPriors, Priors, mixed_gene, parameters
+from countzoo.models.mixed.declaration import (
+    INTEGRATED,
+    BackgroundPriors,
+    OnVariances,
+    Priors,
+    mixed_gene,
+    parameters,
+)
 from countzoo.models.mixed.likelihood import Gene, Parameters
+from countzoo.models.mixed.positions import Positions
 from countzoo.models.mixed.quadrature import fit_at_points
 from countzoo.models.mixed.state import Study
 from countzoo.models.mixed.updates import Updates
+from countzoo.models.priors.prior import Prior
 from countzoo.numerics.noise import substream
 from tests.models.mixed.studies import model, sheet
 
@@ -48,9 +59,9 @@ def arguments():
     return data | {"layout": layout, "precision": PRECISION, "priors": priors}
 
 
-def density():
+def density(data=None):
     shared = {"declaration": mixed_gene, "updates": Updates, "data": {}, "integrated": (INTEGRATED,)}
-    return Density({"data": arguments(), "start": {}}, shared)
+    return Density({"data": data or arguments(), "start": {}}, shared)
 
 
 class ByHand:
@@ -176,6 +187,74 @@ def test_the_shared_prior_is_a_t_with_the_jacobian_for_draws():
             expected = stats.multivariate_t.logpdf(coordinates(spread), centre, root @ root.T, df=10)
             gaps.append(declared - expected - bayesian * jacobian)
         assert np.ptp(gaps) < 1e-6
+
+
+def test_the_shared_prior_is_drawn_from_with_or_without_the_dispersion():
+    data, random = arguments(), np.random.default_rng(4)
+    centre, root = random.normal(size=5), np.eye(5) / 2 + np.tril(random.normal(size=(5, 5)), -1) / 3
+    priors = data.pop("priors")._replace(bayesian=True, restricted=False, wishart=None)
+    gene = Gene(**data, spread_centre=centre, spread_whitener=np.linalg.inv(root))
+    for first, dispersion in enumerate([None, Prior("HalfNormal(1)")]):
+        drawn = jax.jit(jax.vmap(gene.layout.coordinates))(
+            prior_draws(gene, priors._replace(dispersion=dispersion))
+        )
+        marginal = np.linalg.cholesky((root @ root.T)[first:, first:])
+        standard = np.linalg.solve(marginal, (np.asarray(drawn)[:, first:5] - centre[first:]).T)
+        assert stats.kstest((standard**2).mean(axis=0), stats.f(5 - first, 10).cdf).pvalue > 1e-3
+
+
+def prior_draws(gene, priors):
+    keys = jax.random.split(jax.random.key(0), 4000)
+    return jax.jit(jax.vmap(lambda key: handlers.seed(parameters, key)(gene, priors)))(keys)
+
+
+def chosen_arguments():
+    """A position is then background, coef (2), log dispersion, the correlation's logit, log variance (3)."""
+    effect = in_place_of_normal(Prior("StudentT(3, 0, 1)"), np.array([[0.5, 1.0]]), PRECISION)
+    variance = OnVariances(Prior("Gamma(2, 4)"), np.log(2) * np.linalg.inv(RANDOM.basis))
+    chosen = Priors(
+        True, False, None, BackgroundPriors(0.01, 3.0), None, effect, Prior("HalfNormal(0.5)"), variance
+    )
+    return arguments() | {"priors": chosen}
+
+
+def test_chosen_priors_are_on_the_users_scale():
+    data = chosen_arguments()
+    priors, gaps = data.pop("priors"), []
+    positions, row, covariance = Positions(Gene(**data), priors), np.array([0.5, 1]), np.linalg.inv(PRECISION)
+    evaluate = jax.jit(lambda position: (positions.at(position), positions.potential(position)))
+    for position in POSITIONS:
+        at, potential = jax.device_get(evaluate(position))
+        found, effect = spreads(RANDOM, at._asdict()), row @ at.coef
+        expected = (
+            stats.norm.logpdf(at.background, 1, 0.01)
+            + stats.t.logpdf(effect / np.log(2), 3)
+            + stats.multivariate_normal.logpdf(at.coef, cov=covariance)
+            - stats.norm.logpdf(effect, 0, np.sqrt(row @ covariance @ row))
+            + stats.halfnorm.logpdf(found["dispersion"], 0, 0.5)
+            + stats.gamma.logpdf(found["sd"] ** 2, 2, scale=1 / 4).sum()
+        )
+        jacobian = np.log([found["dispersion"], *found["sd"] ** 2, *(1 - found["correlation"] ** 2)]).sum()
+        gaps.append(potential + expected + jacobian)
+    assert np.ptp(gaps) < 1e-6
+
+
+def test_three_correlated_effects_have_uniform_correlations():
+    design, random = model("~ group + (1 + batch | slide)")._designs(sheet(per_slide=6), bayesian=True)
+    gene = Gene(Study(None, None, None, design, random, None, {}, None).layout(), None, None, PRECISION, None)
+    variance = OnVariances(Prior("Gamma(2, 4)"), np.log(2) * np.linalg.inv(random.basis))
+    drawn = prior_draws(gene, Priors(True, False, None, None, variance=variance))
+    for correlation in spreads(random, jax.device_get(drawn)._asdict())["correlation"].T:
+        assert stats.kstest(correlation, stats.beta(1.5, 1.5, -1, 2).cdf).pvalue > 1e-3
+
+
+def test_chosen_priors_enter_the_steps_as_they_do_the_declaration():
+    standardised = np.random.default_rng(1).normal(size=EFFECTS)
+    score = jax.jit(lambda at: Updates(**chosen_arguments()).conditional(at).score(standardised))
+    potential = jax.jit(lambda at: density(chosen_arguments()).potential(jnp.r_[at, standardised]))
+    at = POSITIONS[0]
+    differences = [(potential(at + step) - potential(at - step)) / 2e-5 for step in 1e-5 * np.eye(len(at))]
+    np.testing.assert_allclose(score(at), differences, rtol=1e-5, atol=1e-5)
 
 
 def test_the_score_is_the_declarations(declared):

@@ -69,7 +69,8 @@ def rank(fits: Mapping[str, FitData], features: list[str] | None = None) -> Rank
     table["optimism"] = [views[name].optimism * used.sum() for name in totals.index]
     by_feature = pd.concat([_by_feature(name, each, common[used]) for name, each in scores.items()])
     notes = _notes(table, {name: view.has_prior for name, view in views.items()}, everything - used.sum())
-    return Ranking(table, by_feature.reset_index(drop=True), _verdict(table), notes)
+    doubtful = pd.Series({name: _doubtful_lead(best, each) for name, each in scores.items()})
+    return Ranking(table, by_feature.reset_index(drop=True), _verdict(table, doubtful), notes)
 
 
 def _common_features(views: Mapping[str, Features], chosen: list[str] | None) -> tuple[np.ndarray, int]:
@@ -124,10 +125,13 @@ def _require_same(observed: Mapping[str, pd.DataFrame], common: np.ndarray) -> N
 def _score(name: str, fit: FitData, view: Features, common: np.ndarray, observed: pd.DataFrame) -> _Scored:
     rows, size = feature_rows(view.problem.names, common), observed.shape[1]
     with fit.computing(progress=True):
-        parts = [
-            fit.backend.leave_one_out(view, view.draws(part), part, size)
-            for part in np.array_split(rows, min(-(-len(rows) * size // _VALUES_AT_ONCE), len(rows)))
-        ]
+        try:
+            parts = [
+                fit.backend.leave_one_out(view, view.draws(part), part, size)
+                for part in np.array_split(rows, min(-(-len(rows) * size // _VALUES_AT_ONCE), len(rows)))
+            ]
+        except InputError as error:
+            raise InputError(f"The fit {name!r} cannot be ranked. {error}") from None
     loo = jax.tree.map(lambda *values: np.concatenate(values), *parts)
     # A model may fit other counts than it was given, as the mixed ones do for a group without reads.
     faithful = np.zeros(len(rows), bool)
@@ -192,7 +196,12 @@ def _by_feature(name: str, loo: LeaveOneOut, features: np.ndarray) -> pd.DataFra
     return pd.DataFrame(columns)
 
 
-def _verdict(table: pd.DataFrame) -> str:
+def _doubtful_lead(best: LeaveOneOut, other: LeaveOneOut) -> float:
+    """The part of the lead that comes from unreliable estimates."""
+    return max((best.elpd - other.elpd)[best.unreliable | other.unreliable].sum(), 0)
+
+
+def _verdict(table: pd.DataFrame, doubtful_leads: pd.Series) -> str:
     best, others = table.index[0], table.iloc[1:]
     if others.empty:
         return f"There is only one fit, {best!r}."
@@ -202,6 +211,11 @@ def _verdict(table: pd.DataFrame) -> str:
     second = others.iloc[0]
     gap, error = -second["elpd_diff"], second["se_diff"]
     lead = f"{gap:,.1f} ahead of {others.index[0]!r}, with a standard error of {error:,.1f}"
+    doubtful = table.index[table["unreliable"] > _DOUBTFUL_SHARE * table["observations"]]
+    unproven = not len(close) and (leads - unearned - doubtful_leads[others.index] < needed).any()
+    if best in doubtful or unproven:
+        named = listed(doubtful if len(doubtful) else table.index[table["unreliable"] > 0])
+        return f"No fit can be named the best. Do not rely on the order: estimates of {named} are unreliable."
     verdict = f"{best!r} predicts best: {lead}."
     if len(close):
         verdict = f"The data cannot tell {best!r} from {listed(close)}: it is {lead}."
@@ -210,7 +224,7 @@ def _verdict(table: pd.DataFrame) -> str:
                 f" Its dispersions have seen the left-out counts, which flatters it by about "
                 f"{flattered:,.1f}; the backends 'svi' and 'nuts' avoid that."
             )
-    if len(doubtful := table.index[table["unreliable"] > _DOUBTFUL_SHARE * table["observations"]]):
+    if len(doubtful):
         verdict += f" Do not rely on this: many estimates of {listed(doubtful)} are unreliable."
     return verdict
 

@@ -139,10 +139,24 @@ def test_a_lead_that_fixed_dispersions_explain_does_not_count():
     table = pd.DataFrame(
         {"elpd_diff": [0, -50], "se_diff": [0, 10], "unreliable": 0, "observations": 1000}, ["glm", "other"]
     )
-    assert "predicts best" in _verdict(table.assign(optimism=[40, 40]))
-    assert re.search("cannot tell.*by about 40.0", _verdict(table.assign(optimism=[40, 0])))
+    sound = pd.Series(0, table.index)
+    assert "predicts best" in _verdict(table.assign(optimism=[40, 40]), sound)
+    assert re.search("cannot tell.*by about 40.0", _verdict(table.assign(optimism=[40, 0]), sound))
     model, data = example("nb_glm", prior_df=15)
     assert cz.fit(model, data)._data.features().optimism == pytest.approx(5 / (5 + 15))
+
+
+def test_a_lead_that_rests_on_unreliable_estimates_names_no_winner():
+    table = pd.DataFrame(
+        {"elpd_diff": [0, -50], "se_diff": [0, 10], "optimism": 0, "observations": 1000}, ["a", "b"]
+    )
+
+    def verdict(unreliable, doubtful_lead):
+        return _verdict(table.assign(unreliable=unreliable), pd.Series([0, doubtful_lead], table.index))
+
+    assert verdict([5, 0], 10).startswith("'a' predicts best")
+    assert re.match("No fit can be named.*'a'", verdict([100, 0], 0))
+    assert re.match("No fit can be named.*'b'", verdict([0, 5], 40))
 
 
 def example(name, **options):

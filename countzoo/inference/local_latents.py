@@ -4,6 +4,7 @@ Names, plates and shapes do not tell. So each value is moved in turn, to see whi
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from scipy import sparse
 
-from countzoo.engine.chunks import map_units
+from countzoo.engine.chunks import map_units, take
 from countzoo.errors import InputError, listed
 from countzoo.inference.density import Density, Sites
 from countzoo.inference.enumeration import Trace, observed_sites
@@ -59,14 +60,29 @@ class Terms(Density):
         terms = [trace[name]["fn"].log_prob(trace[name]["value"]) for name in sorted(observed_sites(trace))]
         return jnp.concatenate([jnp.ravel(each) for each in ([sum(terms)] if discrete else terms)])
 
-    def choices(self) -> Sites:
-        """Every combination of the discrete sites' values, along a first axis. A site's entries are alike."""
-        supports = {name: self._trace[name]["fn"].enumerate_support() for name in self._discrete}
-        picks = np.array(list(itertools.product(*(range(len(each)) for each in supports.values())))).T
-        return {name: values[pick] for (name, values), pick in zip(supports.items(), picks, strict=True)}
+    def over_discrete(self, function: Callable[[Sites], Tree]) -> Tree:
+        """Stacked as the unit's cases x the values of an observation's own discrete latents.
 
-    def discrete_is_local(self) -> bool:
-        return any(self._trace[name]["cond_indep_stack"] for name in self._discrete)
+        All observations take the same values at once.
+        """
+        cases, names = self.discrete.cases, self.discrete.enumerated
+        supports = [self._trace[name]["fn"].enumerate_support() for name in names]
+        shape = max(map(len, cases.values()), default=1), *map(len, supports)
+
+        def at(picks: Array) -> Tree:
+            own = {name: supports[number][picks[1 + number]] for number, name in enumerate(names)}
+            return function(take(cases, picks[0]) | own)
+
+        found = jax.lax.map(at, np.indices(shape).reshape(len(shape), -1).T)
+        return jax.tree.map(lambda leaf: leaf.reshape(shape[0], math.prod(shape[1:]), *leaf.shape[1:]), found)
+
+    def only_at(self, observation: Array, discrete: Sites) -> Sites:
+        """With the own discrete latents of all other observations at their first values."""
+        own = {name: self._discrete[name] for name in self.discrete.enumerated}
+        return discrete | {
+            name: jnp.where(jnp.arange(first.size).reshape(first.shape) == observation, discrete[name], first)
+            for name, first in own.items()
+        }
 
     def places(self) -> Sites:
         """Of each continuous site's values in a position."""
@@ -174,9 +190,9 @@ def positions_of(density: Density, draws: Sites) -> Array:
 def _probe_likelihood(unit: Tree, shared: Tree) -> Tree:
     density = Terms(unit, shared)
     return {
+        "weights": density.term_weights(),
         "moved": _moved(density.likelihood, density, unit["draws"]),
         "places": density.places(),
-        "weights": density.term_weights(),
         "values": density.observations()[0],
     }
 
@@ -187,21 +203,14 @@ def _probe_prior(unit: Tree, shared: Tree) -> tuple[Array, Array]:
     def prior(position: Array, discrete: Sites) -> Array:
         return density.terms(position, discrete)[0]
 
-    choices, position = density.choices(), _probes(density, unit["draws"])[0]
-    count = len(density.term_weights()) * density.discrete_is_local()
-
     def of_observation(index: Array) -> Array:
-        def changed(choice: Sites) -> Array:
-            own = {name: jnp.arange(each.size).reshape(each.shape) == index for name, each in choice.items()}
-            return prior(
-                position, {name: jnp.where(own[name], choice[name], choices[name][0]) for name in own}
-            )
+        terms = density.over_discrete(lambda discrete: prior(position, density.only_at(index, discrete)))
+        return _differ(terms, terms[:, :1]).any(axis=(0, 1))
 
-        terms = jax.lax.map(changed, choices)
-        return _differ(terms, terms[0]).any(axis=0)
-
-    moved = _moved(prior, density, unit["draws"])
-    return moved, jax.lax.map(of_observation, jnp.arange(count)) if count else moved[:0]
+    position, moved = _probes(density, unit["draws"])[0], _moved(prior, density, unit["draws"])
+    if not density.discrete.enumerated:
+        return moved, moved[:0]
+    return moved, jax.lax.map(of_observation, jnp.arange(len(density.term_weights())))
 
 
 def _probes(density: Terms, draws: Sites) -> Array:
@@ -213,22 +222,18 @@ def _probes(density: Terms, draws: Sites) -> Array:
 
 def _moved(terms: Callable[[Array, Sites], Array], density: Terms, draws: Sites) -> Array:
     """Continuous values x terms: whether the term changes with the value, at any probe."""
-    size, choices = len(density.start), density.choices()
+    size = len(density.start)
 
     def of_probe(probe: tuple[Array, Array]) -> Array:
         def at(index: Array) -> Array:
             position = probe[0] + probe[1] * (jnp.arange(size) == index)
-            return jax.vmap(lambda choice: terms(position, choice), axis_size=combinations(choices))(choices)
+            return density.over_discrete(lambda discrete: terms(position, discrete))
 
         # One at a time, so that a term that is not reached is computed to the very same bits.
         found = jax.lax.map(at, jnp.arange(size + 1))
-        return _differ(found[:-1], found[-1]).any(axis=1)
+        return _differ(found[:-1], found[-1]).any(axis=(1, 2))
 
     return jax.lax.map(of_probe, (_probes(density, draws), _MOVES)).any(axis=0)
-
-
-def combinations(choices: Sites) -> int:
-    return max(map(len, choices.values()), default=1)
 
 
 def _differ(first: Array, second: Array) -> Array:

@@ -15,7 +15,6 @@ from countzoo.inference.local_latents import (
     Locals,
     NotIntegrable,
     Terms,
-    combinations,
     find_locals,
     positions_of,
 )
@@ -97,24 +96,17 @@ class Marginal:
 
     def _integrated(self, point: Array) -> Evaluated:
         # Discrete latents are summed last: each of their values has a peak of its own.
-        choices = self.density.choices()
-        rest, joint, prior = jax.lax.map(
-            lambda each: self._given(point, each[0]), (choices, jnp.arange(combinations(choices)))
-        )
-        if self.density.discrete_is_local():
-            rest, joint, prior = rest[:1], _summed(joint), _summed(prior)
-        # A count that is impossible under some choice must not be subtracted, as that would give NaN.
+        rest, joint, prior = self.density.over_discrete(partial(self._given, point))
+        rest, joint, prior = rest[:, 0], _summed(joint, axis=1), _summed(prior, axis=1)
+        # A count that is impossible in some case must not be subtracted, as that would give NaN.
         possible = jnp.isfinite(joint.log_value)
         finite = jnp.where(possible, joint.log_value, 0)
         others_possible = (~possible).sum(axis=1, keepdims=True) == ~possible
         others = jnp.where(others_possible, (rest + finite.sum(axis=1))[:, None] - finite, -jnp.inf)
-        within, without = (
-            _summed(each._replace(log_value=others + each.log_value)) for each in (joint, prior)
-        )
+        within = _summed(Integral(others + joint.log_value, joint.error), axis=0)
+        without = _summed(Integral(others + prior.log_value, prior.error), axis=0)
         log_posterior = jax.nn.logsumexp(rest + joint.log_value.sum(axis=1))
-        return Evaluated(
-            log_posterior, (within.log_value - without.log_value)[0], (within.error + without.error)[0]
-        )
+        return Evaluated(log_posterior, within.log_value - without.log_value, within.error + without.error)
 
     def _given(self, point: Array, discrete: Sites) -> tuple[Array, Integral, Integral]:
         """The terms of no observation; and each one's integral, with its likelihood and without.
@@ -141,8 +133,6 @@ class Marginal:
         )
 
 
-def _summed(parts: Integral) -> Integral:
-    """Over the first axis, which is kept."""
-    total = jax.nn.logsumexp(parts.log_value, axis=0, keepdims=True)
-    shares = jnp.nan_to_num(jnp.exp(parts.log_value - total))
-    return Integral(total, (shares * parts.error).sum(axis=0, keepdims=True))
+def _summed(parts: Integral, axis: int) -> Integral:
+    shares = jnp.nan_to_num(jax.nn.softmax(parts.log_value, axis))
+    return Integral(jax.nn.logsumexp(parts.log_value, axis), (shares * parts.error).sum(axis))

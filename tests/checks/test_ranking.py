@@ -20,7 +20,7 @@ from countzoo.checks.ranking import _shared_order, _verdict
 from countzoo.checks.ranking import rank as rank_data
 from countzoo.cli.config import read_config
 from countzoo.engine.chunks import take
-from countzoo.inference.enumeration import pointwise_log_likelihood
+from countzoo.inference.enumeration import DiscreteLatents
 from tests.helpers import altered
 
 pytestmark = pytest.mark.filterwarnings("ignore::countzoo.CountzooWarning")
@@ -79,7 +79,9 @@ def test_a_local_continuous_latent_informs_the_discrete_one():
     trace = numpyro.handlers.trace(numpyro.handlers.substitute(given, {"kind": np.zeros(2, int)})).get_trace()
     shares = special.softmax(stats.norm.logpdf(own[:, None], centres), axis=1)
     exact = np.log((shares * stats.poisson.pmf(counts[:, None], 2 + 3 * centres)).sum(axis=1))
-    np.testing.assert_allclose(pointwise_log_likelihood(given, trace)["counts"], exact, rtol=1e-4)
+    np.testing.assert_allclose(
+        DiscreteLatents(trace).pointwise_log_likelihood(given)["counts"], exact, rtol=1e-4
+    )
 
 
 def plain_rate(counts, fault=None):

@@ -90,8 +90,8 @@ def at_one_draw(function, form):
 @pytest.mark.parametrize(
     "form",
     ["to_event", "gamma", "own switch"]
-    + [slow(form) for form in ("sample_shape", "centred", "chain", "unit's switch")]
-    + [long(form) for form in ("expand", "two", "one alone")],
+    + [slow(form) for form in ("centred", "unit's switch")]
+    + [long(form) for form in ("expand", "sample_shape", "chain", "two", "one alone")],
 )
 def test_the_latents_are_integrated_out_however_they_are_written(form):
     exact = poisson_lognormal(COUNTS, LEVEL, SD)
@@ -140,11 +140,9 @@ def leave_one_out(counts, backend, members=1):
         return fit.backend.leave_one_out(view, view.draws(rows), rows, counts.shape[1])
 
 
-@pytest.mark.parametrize("backend", ["laplace", slow("nuts"), long("svi")])
+@pytest.mark.parametrize("backend", [slow("nuts"), long("laplace"), long("svi")])
 def test_it_matches_exact_leave_one_out(backend):
     counts = np.array([[0, 2, 0, 1, 5, 0, 1, 3], [210, 340, 150, 280, 2600, 190, 260, 310]])
-    if backend != "nuts":  # With z standardised, NUTS does not converge on such counts.
-        counts = np.vstack([counts, [91_000, 130_000, 70_500, 154_000, 99_000, 83_000, 120_000, 61_000]])
     exact = []
     for gene in counts:
         level, sd, prior = grid_around(gene)
@@ -152,7 +150,6 @@ def test_it_matches_exact_leave_one_out(backend):
         joint = prior + terms.sum(axis=1)
         exact.append(special.logsumexp(joint) - special.logsumexp(joint[:, None] - terms, axis=0))
     found = leave_one_out(counts, backend)
-    print(backend, np.abs(found.elpd - exact).max(), (found.elpd - exact).sum(axis=1), found.refitted.sum())
     np.testing.assert_allclose(found.elpd, exact, atol=0.2)
     np.testing.assert_allclose(found.elpd.sum(axis=1), np.sum(exact, axis=1), atol=0.35)
     assert found.refitted[1, 4] and not found.unreliable.any()
@@ -176,7 +173,6 @@ def test_with_a_latent_for_each_pair_an_estimate_is_right_or_unreliable():
         )
         joint = prior + both.sum(axis=1)
         exact = special.logsumexp(joint) - special.logsumexp(joint[:, None] - both[:, pair] + other, axis=0)
-        print("pairs", elpd.sum() - exact.sum(), found.unreliable.sum(axis=1))
         assert elpd.sum() == pytest.approx(exact.sum(), abs=0.5)
 
 

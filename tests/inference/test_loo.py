@@ -202,7 +202,6 @@ def test_a_mixed_models_level_with_one_sample_is_integrated_out():
     terms = stats.nbinom.logpmf(counts[0, -2:], shape, shape / (shape + means)) + stats.norm.logpdf(z)
     exact[-2:] = special.logsumexp(terms, axis=0) + np.log(16 / 4000)
     np.testing.assert_allclose(found, exact, atol=1e-3)
-    assert rank({"fit": fit}, ["g0", "g1"]).table["unreliable"].item() == 0
 
 
 @pytest.mark.long

@@ -17,7 +17,7 @@ def draw_prior(model: Callable[[], None], key: jax.Array) -> Sites:
     """The latent and deterministic sites. Those with an improper prior, and all that follow, are NaN."""
 
     def improper(site: dict[str, Any]) -> jax.Array | None:
-        if site["type"] == "sample" and not site["is_observed"] and _is_improper(site["fn"]):
+        if site["type"] == "sample" and not site["is_observed"] and is_improper(site["fn"]):
             return jnp.full(site["fn"].shape(), jnp.nan)
         return None
 
@@ -40,11 +40,11 @@ def predict(model: Callable[[], None], structure: Trace, key: jax.Array) -> Site
     return new
 
 
-def _is_improper(distribution: Any) -> bool:
+def is_improper(distribution: Any) -> bool:
     if isinstance(distribution, MaskedDistribution) and distribution._mask is False:
         return True
     inner = getattr(distribution, "base_dist", None)
-    return isinstance(distribution, ImproperUniform) or (inner is not None and _is_improper(inner))
+    return isinstance(distribution, ImproperUniform) or (inner is not None and is_improper(inner))
 
 
 def present(distribution: Any) -> Any:

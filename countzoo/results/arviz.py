@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +14,11 @@ import xarray as xr
 from countzoo._version import __version__
 from countzoo.engine.chunks import take
 from countzoo.engine.runtime import physical_memory
-from countzoo.errors import InputError, listed, unknown, warn
-from countzoo.protocol import Arrays, Labelled
+from countzoo.errors import InputError, inform, listed, unknown, warn
+from countzoo.protocol import Arrays, Labelled, Problem
+from countzoo.protocol.prior_predictive import PriorPredictive
 from countzoo.results.fit_data import FitData
+from countzoo.results.single_feature import single_feature_tree
 
 _DRAWS = ("chain", "draw")
 
@@ -24,14 +28,17 @@ def to_datatree(
 ) -> xr.DataTree:
     """`extras` are the groups that are made only on request."""
     fit = fit if num_draws is None else _with_fewer_draws(fit, num_draws)
-    model, backend, state, posterior = fit.model, fit.backend, fit.state, fit.posterior
+    model, state, posterior = fit.model, fit.state, fit.posterior
+    backend: Any = fit.backend
     features = fit.features()
     problem = features.problem
     rows = feature_rows(problem.names, chosen)
     draws = features.draws(rows)
     labelled = model.label(state, draws, rows)
     shape = next(iter(draws.values())).shape[1:3]
+    extras = _with_companions(extras, has_prior=features.has_prior)
     _require_memory(labelled, int(np.prod(shape)), extras)
+    by_plate = functools.cache(lambda: _dims_by_plate(backend, problem, labelled))
     attributes = {
         "inference_library": "countzoo",
         "inference_library_version": __version__,
@@ -45,7 +52,9 @@ def to_datatree(
         variables = {}
         for name, values in arrays.items():
             axes = values.ndim - 1 - len(leading)
-            own = labelled.dims.get(name, [f"{name}_dim_{axis}" for axis in range(axes)])[:axes]
+            own = labelled.dims.get(name, [])[:axes] or [
+                by_plate().get((name, axis), f"{name}_dim_{axis}") for axis in range(axes)
+            ]
             variables[name] = (
                 ((*leading, *own), values[0]) if shared else (("feature", *leading, *own), values)
             )
@@ -69,18 +78,27 @@ def to_datatree(
     }
     if "log_likelihood" in extras:
         terms = backend.log_likelihood(problem, draws, rows)
-        _warn_if_undefined(terms, problem.names[rows])
+        _warn_if_undefined(terms, problem.names[rows], "log-likelihood", "loo")
         groups["log_likelihood"] = _without_absent(group(terms, _DRAWS), groups["observed_data"])
     if "posterior_predictive" in extras:
         groups["posterior_predictive"] = group(backend.predictive(problem, draws, rows), _DRAWS)
     if "prior" in extras:
         drawn = model.label(state, backend.prior(problem, rows, int(np.prod(shape))), rows)
         groups["prior"] = group(_proper(drawn), _DRAWS)
+    if "prior_predictive" in extras:
+        new = backend.prior_predictive(problem, draws, rows)
+        _explain(new, problem.names[rows])
+        if new.observations:
+            groups["prior_predictive"] = group(new.observations, _DRAWS)
+    if "log_prior" in extras:
+        terms = backend.log_prior(problem, draws, rows)
+        _warn_if_undefined(terms, problem.names[rows], "log prior", "psense")
+        groups["log_prior"] = group(terms, _DRAWS)
     if "probabilities" in extras:
         groups["probabilities"] = group(
             backend.probabilities(model.problem(state), posterior, units), shared=coupled
         )
-    return xr.DataTree.from_dict(groups)
+    return single_feature_tree(groups) if isinstance(chosen, str) else xr.DataTree.from_dict(groups)
 
 
 def feature_rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.ndarray:
@@ -93,6 +111,37 @@ def feature_rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.
             "fitted feature (a filtered one has no draws)", wanted[rows.argmin()] if wanted else "", names
         )
     return rows
+
+
+def _with_companions(extras: set[str], *, has_prior: bool) -> set[str]:
+    """ArviZ's checks of a prior each need two groups, so asking for one brings the other."""
+    if "log_prior" in extras and not has_prior:
+        raise InputError("This model's prior has no density, so there is no log_prior to give.")
+    companions = {
+        "prior_predictive": "prior" in extras,
+        "log_prior": has_prior and bool(extras & {"prior", "log_likelihood"}),
+    }
+    return extras | {name for name, comes in companions.items() if comes}
+
+
+def _dims_by_plate(backend: Any, problem: Problem, labelled: Labelled) -> dict[tuple[str, int], str]:
+    """By site and axis. A plate has the labels of the data that lie in it, or else those of its own name."""
+    try:
+        plates = backend.plates(problem)
+    except InputError:  # A stored fit has draws, but not a user's declaration.
+        return {}
+    dims = {dim: dim for dim in labelled.coords} | {
+        plate: labelled.dims[site][axis]
+        for site in labelled.observed
+        for plate, (axis, _) in plates.get(site, {}).items()
+        if axis < len(labelled.dims.get(site, ()))
+    }
+    return {
+        (site, axis): dims[plate]
+        for site, own in plates.items()
+        for plate, (axis, size) in own.items()
+        if len(labelled.coords.get(dims.get(plate, ""), ())) == size
+    }
 
 
 def _with_fewer_draws(fit: FitData, most: int) -> FitData:
@@ -131,12 +180,32 @@ def _without_absent(terms: xr.Dataset, observed: xr.Dataset) -> xr.Dataset:
     return terms.assign_coords(observation=np.arange(terms.sizes["observation"]))
 
 
-def _warn_if_undefined(terms: Arrays, names: np.ndarray) -> None:
+def _warn_if_undefined(terms: Arrays, names: np.ndarray, what: str, user: str) -> None:
     totals = [values.sum(axis=tuple(range(1, values.ndim))) for values in terms.values()]
     if len(undefined := names[~np.isfinite(sum(totals, np.zeros(len(names))))]):
         warn(
-            f"Some draws of {listed(undefined)} have no finite log-likelihood, as when a fit did not "
-            "converge or a group has no reads. Leave those features out for ArviZ's loo."
+            f"Some draws of {listed(undefined)} have no finite {what}, as when a fit did not "
+            f"converge or a group has no reads. Leave those features out for ArviZ's {user}."
+        )
+
+
+def _explain(new: PriorPredictive, names: np.ndarray) -> None:
+    if not new.observations:
+        warn(
+            "There is no prior_predictive group: this fit's priors are flat or cannot be drawn from, or its "
+            "likelihood is only a factor. Where a model has the option, give it priors."
+        )
+        return
+    if flat := [f"{'part of ' * (share < 1)}{name!r}" for name, share in new.flat.items() if share]:
+        inform(
+            "A flat or very wide prior, as an intercept usually has, predicts no counts. So prior_predictive "
+            f"takes {' and '.join(flat)} from the posterior, and checks only the other priors."
+        )
+    if new.lost.any():
+        warn(
+            f"In up to {new.lost.max():.2%} of the draws of {listed(names[new.lost > 0])}, the prior predicts "
+            "counts that are too large to compute. They are NaN in prior_predictive. A prior with lighter "
+            "tails avoids that."
         )
 
 
@@ -148,7 +217,7 @@ def _proper(prior: Labelled) -> Arrays:
 
 
 def _require_memory(labelled: Labelled, draws: int, extras: set[str]) -> None:
-    pointwise = sorted(extras & {"log_likelihood", "posterior_predictive"})
+    pointwise = sorted(extras & {"log_likelihood", "posterior_predictive", "prior_predictive"})
     needed = 8 * draws * len(pointwise) * sum(values.size for values in labelled.observed.values())
     if needed > physical_memory() / 2:
         raise InputError(

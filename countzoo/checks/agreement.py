@@ -13,6 +13,7 @@ from countzoo.results.effects import site_summaries
 from countzoo.results.fit_data import FitData
 from countzoo.results.overview import has_values, is_called
 
+_PRIOR_OPTIONS = ("priors", "hyperpriors")
 _CALL_COLUMNS = ["first", "second", "both", "only_first", "only_second", "jaccard", "opposite"]
 _AGREEMENT_COLUMNS = [
     *("fit", "reference", "quantity", "compared", "correlation"),
@@ -28,13 +29,17 @@ class Paired(NamedTuple):
     quantity: str
     means: np.ndarray
     sds: np.ndarray
+    features: np.ndarray
+    """Whose each column is."""
 
 
-def equal_models(fits: Mapping[str, FitData], *, ignore_summary: bool = False) -> list[list[str]]:
-    """The fits' names, grouped by model and options."""
+def equal_models(
+    fits: Mapping[str, Any], *, ignore_summary: bool = False, ignore_priors: bool = False
+) -> list[list[str]]:
+    """The names of fits or configs, grouped by model and options."""
 
     def options(model: Model) -> dict[str, Any]:
-        ignored = model.summary_options if ignore_summary else ()
+        ignored = model.summary_options * ignore_summary + _PRIOR_OPTIONS * ignore_priors
         # A custom model's function is not a stored option, but it tells two models apart.
         return {key: value for key, value in model if key not in ignored} | {"name": model.name}
 
@@ -58,7 +63,7 @@ def require_same_data(fits: Mapping[str, FitData]) -> None:
                 )
 
     require(list(fits), "counts", "their counts, samples or features differ")
-    for group in equal_models(fits):
+    for group in equal_models(fits, ignore_priors=True):
         require(group, "sheets", "the model reads a column that differs between their sheets")
         if not has_values(fits[group[0]].results, "log2_fc"):
             require(group, "order", "their samples or features are in another order")
@@ -70,9 +75,15 @@ def paired_estimates(fits: Mapping[str, FitData], features: list[str] | None) ->
         reference = next((name for name in group if fits[name].backend.exact), group[0])
         for name in group:
             if name != reference:
-                ours, theirs = (_estimates(fits[each], features) for each in (name, reference))
-                for quantity in [each for each in ours if each in theirs]:
-                    yield _paired(name, reference, quantity, ours[quantity], theirs[quantity])
+                yield from pair_up(fits, name, reference, features)
+
+
+def pair_up(
+    fits: Mapping[str, FitData], name: str, reference: str, features: list[str] | None
+) -> Iterator[Paired]:
+    ours, theirs = (_estimates(fits[each], features) for each in (name, reference))
+    for quantity in [each for each in ours if each in theirs]:
+        yield _paired(name, reference, quantity, ours[quantity], theirs[quantity])
 
 
 def agreement_table(pairs: list[Paired]) -> pd.DataFrame:
@@ -154,7 +165,9 @@ def _paired(
         for a, b in zip(ours, theirs, strict=True)
     )
     usable = np.isfinite(means + sds).all(axis=0) & (sds[1] > 0)
-    return Paired(name, reference, quantity, means[:, usable], sds[:, usable])
+    common = ours[0].align(theirs[0], join="inner")[0]
+    features = common.index.get_level_values(0).to_numpy().repeat(common.shape[1])
+    return Paired(name, reference, quantity, means[:, usable], sds[:, usable], features[usable])
 
 
 def _equal(first: Any, second: Any) -> bool:
@@ -165,4 +178,7 @@ def _equal(first: Any, second: Any) -> bool:
         return keys_match and all(_equal(value, second[key]) for key, value in first.items())
     if hasattr(first, "shape") or hasattr(second, "shape"):
         return np.array_equal(first, second)
-    return bool(first == second)
+    # A prior that is the user's own code goes by a name, which does not tell two of them apart.
+    return bool(first == second) and getattr(first, "distribution", None) is getattr(
+        second, "distribution", None
+    )

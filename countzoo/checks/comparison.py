@@ -1,4 +1,4 @@
-"""`cz.compare`: fits of one data set, between models and between backends."""
+"""`cz.compare`: fits of one data set, between models, priors and backends."""
 
 from __future__ import annotations
 
@@ -10,14 +10,15 @@ from typing import Any
 import pandas as pd
 
 from countzoo._version import __version__
-from countzoo.checks import agreement
+from countzoo.checks import agreement, prior_changes
 from countzoo.checks.comparison_plots import comparison_plots
 from countzoo.checks.findings import Findings, Section, StudyPage, options_section
 from countzoo.errors import InputError, listed, unknown
 from countzoo.results.fit_data import FitData
 from countzoo.results.overview import FDR_LEVEL, has_values
+from countzoo.results.priors_in_words import disclosures, priors_sentences
 
-TABLES = ("fits", "agreement", "calls", "loo", "loo_by_feature")
+TABLES = ("fits", "priors", "agreement", "moved", "calls", "loo", "loo_by_feature")
 # Backends agree if the median and the 95% point of their shifts, in sds, and the ratios of sds are within:
 _SHIFT, _SHIFT_95, _SD_RATIO, _SD_RATIO_95 = 0.2, 0.5, 1.15, 1.5
 
@@ -30,6 +31,8 @@ class Comparison(Findings):
         verdict: The findings in words.
         fits: A row per fit: its statuses, calls, seconds and, for a sampler, ESS per second.
         agreement: Means and sds of each backend against those of a reference fit of the same model.
+        moved: How the estimates moved between fits of one model with different priors.
+        priors: Every fit's priors, in words.
         calls: For each pair of fits, how their calls overlap.
         loo: Leave-one-out, a row per fit with the best first; empty if it was not run.
         loo_by_feature: Its parts, a row per fit and feature.
@@ -42,35 +45,43 @@ class Comparison(Findings):
     loo: pd.DataFrame
     loo_by_feature: pd.DataFrame
     warnings: list[str]
+    moved: pd.DataFrame
+    priors: pd.DataFrame
     _loo_verdict: str
+    _moved_verdict: list[str]
     _pairs: list[agreement.Paired]
+    _prior_pairs: list[agreement.Paired]
+    _fit_methods: str
     _options: Section
 
     def _tables(self) -> dict[str, pd.DataFrame]:
-        tables = [self.fits.reset_index(), self.agreement, self.calls]
+        tables = [self.fits.reset_index(), self.priors, self.agreement, self.moved, self.calls]
         tables += [self.loo.reset_index(), self.loo_by_feature]
         return {name: table for name, table in zip(TABLES, tables, strict=True) if not table.empty}
 
     def _page(self) -> StudyPage:
         tables, (sentences, agreed) = self._tables(), _backend_verdict(self.agreement)
         ranked = not self.loo.empty
-        verdict = [self._loo_verdict, *sentences] if ranked else sentences
+        verdict = [*[self._loo_verdict] * ranked, *self._moved_verdict, *sentences]
         return StudyPage(
             title="Comparison of fits",
             level="good" if agreed and not self.warnings else "caution",
             verdict=verdict
             or ["The fits are neither ranked nor of one model, so only calls and times are compared."],
             warnings=self.warnings,
-            plots=list(comparison_plots(self.fits, self._pairs, self.loo if ranked else None)),
+            plots=list(
+                comparison_plots(self.fits, self._pairs, self._prior_pairs, self.loo if ranked else None)
+            ),
             sections=[
                 *(
-                    Section(title, caption, tables[name], brief=name != "loo_by_feature")
+                    Section(title, caption, tables[name], brief=name not in ("priors", "loo_by_feature"))
                     for name, (title, caption) in _CAPTIONS.items()
                     if name in tables
                 ),
                 self._options,
             ],
             methods=f"The fits were compared with countzoo {__version__}."
+            + self._fit_methods
             + _LOO_METHODS * ranked
             + _AGREEMENT_METHODS * bool(self._pairs),
         )
@@ -96,6 +107,8 @@ def compare_fits(
                 raise
             warnings.append(f"The models were not ranked. {error}")
     pairs, calls = list(agreement.paired_estimates(fits, chosen)), agreement.call_overlap(fits, chosen)
+    prior_pairs = list(prior_changes.paired_by_prior(fits, chosen))
+    moved = prior_changes.moved_table(prior_pairs)
     return Comparison(
         agreement.fits_table(fits),
         agreement.agreement_table(pairs),
@@ -103,8 +116,13 @@ def compare_fits(
         ranking.table if ranking else pd.DataFrame(),
         ranking.by_feature if ranking else pd.DataFrame(),
         warnings + _cautions(fits, calls),
+        moved,
+        prior_changes.priors_table(fits),
         ranking.verdict if ranking else "",
+        prior_changes.moved_sentences(fits, moved),
         pairs,
+        prior_pairs,
+        _fit_methods(fits),
         options_section({name: (fit.model, fit.backend) for name, fit in fits.items()}),
     )
 
@@ -121,15 +139,26 @@ def _require_features(fits: Mapping[str, FitData], chosen: list[str]) -> None:
             raise unknown("feature", feature, known)
 
 
+def _fit_methods(fits: Mapping[str, FitData]) -> str:
+    """Their priors, and what was done to them unasked, such as resampling."""
+    alike: dict[str, list[str]] = {}
+    for name, fit in fits.items():
+        alike.setdefault(" ".join([*priors_sentences(fit), *disclosures(fit)]), []).append(name)
+    return "".join(f" In {listed(names)}: {text}" for text, names in alike.items() if text)
+
+
 def _cautions(fits: Mapping[str, FitData], calls: pd.DataFrame) -> list[str]:
     cautions = []
     for group in agreement.equal_models(fits):
         modes = [name for name in group if not fits[name].backend.bayesian]
-        if 0 < len(modes) < len(group):
+        others = [name for name in group if name not in modes]
+        if modes and others and (subjects := prior_changes.differing_priors(fits[modes[0]], fits[others[0]])):
+            advice = " Give the model priors, and every backend fits the same posterior."
             cautions.append(
-                f"Modes ({listed(modes)}) are compared with posteriors "
-                f"({listed(name for name in group if name not in modes)}), for which a model may add priors. "
-                "A difference between them need not be an error."
+                f"Modes ({listed(modes)}) are compared with posteriors ({listed(others)}) that have another "
+                f"prior on {subjects}. A difference between them need not be an error."
+                + advice
+                * ("priors" in type(fits[group[0]].model).model_fields)
             )
     testing = [name for name, fit in fits.items() if has_values(fit.results, "fdr")]
     compared = set(zip(calls["first"], calls["second"], strict=True))
@@ -176,6 +205,12 @@ _CAPTIONS = {
         "shift is the distance between two estimates in the reference's sds, and sd_ratio the fit's sd "
         "over the reference's. Both are medians, with percentiles beside them.",
     ),
+    "moved": (
+        "How other priors moved the estimates",
+        "slope is below 1 if the fit's estimates are nearer to zero than the reference's. move is the "
+        "median distance between two estimates and move_95 its 95% point; shift_95 is that in the "
+        "reference's sds. sd_ratio is the median of the fit's sd over the reference's.",
+    ),
     "calls": (
         f"Calls at FDR {FDR_LEVEL}",
         "jaccard is the share of all calls that both make; opposite counts those with different signs.",
@@ -185,6 +220,7 @@ _CAPTIONS = {
         "ess is the median over units of their least bulk ESS, and ess_per_second its sum over the backend's "
         "seconds. Only samplers have one, and an unconverged unit counts as 0.",
     ),
+    "priors": ("Priors", "Those in force, whether they were given or not."),
     "loo_by_feature": ("Leave-one-out by feature", "pareto_k is the largest of the feature's observations."),
 }
 _LOO_METHODS = (

@@ -20,12 +20,16 @@ if TYPE_CHECKING:
 _MOST_PAIRS = 8
 
 
-def comparison_plots(fits: pd.DataFrame, pairs: list[Paired], loo: pd.DataFrame | None) -> Iterator[Plot]:
+def comparison_plots(
+    fits: pd.DataFrame, pairs: list[Paired], prior_pairs: list[Paired], loo: pd.DataFrame | None
+) -> Iterator[Plot]:
     time = Plot(
         "Time",
         "Wall seconds, with compilation: only the first fit that needs a program pays for it.",
         partial(_times, fits=fits),
     )
+    for pair in [pair for pair in prior_pairs if pair.means.size][:_MOST_PAIRS]:
+        yield from _both(pair, " under the priors of", "Off the line, the priors moved them.")
     if loo is not None:
         caption = (
             "Expected log predictive density less the best fit's, with two standard errors of the difference."
@@ -33,14 +37,18 @@ def comparison_plots(fits: pd.DataFrame, pairs: list[Paired], loo: pd.DataFrame 
         yield Plot("Leave-one-out", caption, partial(_differences, loo=loo))
         yield time
     for pair in [pair for pair in pairs if pair.means.shape[1] > 1][:_MOST_PAIRS]:
-        for what, values in (("Estimates", pair.means), ("Standard deviations", pair.sds)):
-            yield Plot(
-                f"{what} of {pair.quantity}: {pair.fit}",
-                f"Against those of {pair.reference}. On the line they agree.",
-                partial(_against, pair=pair, values=values, log=values is pair.sds),
-            )
+        yield from _both(pair, ":", "On the line they agree.")
     if loo is None:  # Either way, each pair of plots shares a row.
         yield time
+
+
+def _both(pair: Paired, link: str, meaning: str) -> Iterator[Plot]:
+    for what, values in (("Estimates", pair.means), ("Standard deviations", pair.sds)):
+        yield Plot(
+            f"{what} of {pair.quantity}{link} {pair.fit}",
+            f"Against those of {pair.reference}. {meaning}",
+            partial(_against, pair=pair, values=values, log=values is pair.sds),
+        )
 
 
 def _differences(axes: Axes, loo: pd.DataFrame) -> None:

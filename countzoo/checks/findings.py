@@ -71,7 +71,8 @@ def options_section(methods: Mapping[str, tuple[Model, Backend]]) -> Section:
             key: "(a table)" if isinstance(value, pd.DataFrame) else str(value)
             for key, value in settings.stored_options().items()
         }
-        return [f"{key} = {text}" for key, text in shown.items() if text != str(fields[key].default)]
+        defaults = {key: str(fields[key].get_default(call_default_factory=True)) for key in shown}
+        return [f"{key} = {text}" for key, text in shown.items() if text != defaults[key]]
 
     rows = [
         (name, model.name, backend.name, "; ".join(changed(model) + changed(backend)))

@@ -12,9 +12,11 @@ import numpy as np
 from numpyro import handlers
 from numpyro.distributions import ExpandedDistribution, Independent, biject_to
 from numpyro.distributions.util import scale_and_mask
+from numpyro.ops.provenance import eval_provenance
 
-from countzoo.inference import enumeration, forward
+from countzoo.inference import forward
 from countzoo.inference.density import Density, Sites
+from countzoo.inference.enumeration import observed_sites
 
 FLAT_SD = 15.0
 """On the unconstrained scale, which for counts is a log: a million-fold change is within one such sd."""
@@ -25,25 +27,19 @@ _SLOPES = 400
 class Prior(Density):
     def log_prior(self, sites: Sites) -> Sites:
         """A number for each site, on its own scale. Those that depend on a discrete latent share one."""
-        observed = enumeration.observed_sites(self._trace)
-        model = handlers.block(self._given(sites), hide=observed)
-        trace = handlers.trace(handlers.condition(model, self._discrete)).get_trace()
-        terms = {
-            name: scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"]).sum()
-            for name, site in trace.items()
-            if site["type"] == "sample" and name not in self._discrete
-        }
-        if self._discrete:
-            from numpyro.contrib import funsor
+        model = handlers.block(self.given(sites), hide=observed_sites(self._trace))
 
-            enumerated = enumeration.enumerated(model, self._trace)
-            with funsor.plate_to_enum_plate():
-                wide = funsor.trace(enumerated).get_trace()
-            # Enumeration gives an axis to whatever depends on a discrete latent.
-            if mixed := [name for name in terms if _term_axes(wide[name]) > _term_axes(trace[name])]:
-                terms = {name: term for name, term in terms.items() if name not in mixed}
-                whole = funsor.log_density(enumerated, (), {}, {})[0]
-                terms["_".join(mixed)] = whole - sum(terms.values())
+        def terms_given(**discrete: jax.Array) -> Sites:
+            return {
+                name: scale_and_mask(site["fn"].log_prob(site["value"]), site["scale"]).sum()
+                for name, site in handlers.trace(handlers.condition(model, discrete)).get_trace().items()
+                if site["type"] == "sample" and name not in discrete
+            }
+
+        terms, parents = terms_given(**self._discrete), eval_provenance(terms_given, **self._discrete)
+        if mixed := [name for name in terms if parents[name]]:
+            terms = {name: term for name, term in terms.items() if name not in mixed}
+            terms["_".join(mixed)] = self.discrete.log_evidence(model) - sum(terms.values())
         return terms
 
     def information(self, draws: Sites, key: jax.Array) -> Sites:
@@ -59,7 +55,7 @@ class Prior(Density):
         def slopes(number: jax.Array) -> Sites:
             sites = {name: jnp.take(draws[name], number, axis=0, mode="wrap") for name in self.latent}
             own, *keys = jax.random.split(jax.random.fold_in(key, number), 1 + len(sites))
-            trace = handlers.trace(handlers.seed(self._given(self.defined(sites)[0]), own)).get_trace()
+            trace = handlers.trace(handlers.seed(self.given(self.defined(sites)[0]), own)).get_trace()
             return {name: _slope(trace[name], each) for name, each in zip(sites, keys, strict=True)}
 
         return {
@@ -140,7 +136,3 @@ def _partly_drawn(site: dict[str, Any], fitted: jax.Array, flat: jax.Array) -> j
     gap = (goal - free).ravel()
     mixed = transform(free + (flat @ gap if flat.ndim == 2 else flat * gap).reshape(free.shape))
     return jnp.where(flat.any(), mixed, drawn)
-
-
-def _term_axes(site: dict[str, Any]) -> int:
-    return jnp.ndim(site["fn"].log_prob(site["value"]))

@@ -1,10 +1,10 @@
-"""A fit's methods paragraph: the model's own sentences, the backend's, and the software."""
+"""A fit's methods paragraph: the model's own sentences, its priors, the backend, and the software."""
 
 from __future__ import annotations
 
-from countzoo.errors import IN_METHODS
 from countzoo.protocol import Methods
 from countzoo.results.fit_data import FitData
+from countzoo.results.priors_in_words import disclosures, priors_sentences
 
 _ALGORITHMS = {
     "laplace": "Newton's method, with standard errors from the curvature at the mode",
@@ -19,8 +19,7 @@ _LIBRARIES = {"numpyro": "NumPyro", "jax": "JAX", "pyro-ppl": "Pyro", "torch": "
 
 def methods_of(fit: FitData) -> Methods:
     own = fit.model.methods(fit.state, bayesian=fit.backend.bayesian)
-    unasked = [each.removesuffix(f" {IN_METHODS}") for each in fit.warnings if each.endswith(IN_METHODS)]
-    sentences = [*own.sentences, *unasked, _backend_sentence(fit)]
+    sentences = [*own.sentences, *priors_sentences(fit), *disclosures(fit), _backend_sentence(fit)]
     if own.sources and len(fit.posterior.converged) > 1:
         sentences.append("Any parameters that features share were estimated first, and then taken as known.")
     if own.sources:

@@ -21,6 +21,7 @@ from countzoo.results.fit_data import FitData
 from countzoo.results.single_feature import single_feature_tree
 
 _DRAWS = ("chain", "draw")
+_POINTWISE = {"log_likelihood", "posterior_predictive", "prior_predictive"}
 
 
 def to_datatree(
@@ -36,8 +37,9 @@ def to_datatree(
     draws = features.draws(rows)
     labelled = model.label(state, draws, rows)
     shape = next(iter(draws.values())).shape[1:3]
-    extras = _with_companions(extras, has_prior=features.has_prior)
-    _require_memory(labelled, int(np.prod(shape)), extras)
+    group_bytes = 8 * int(np.prod(shape)) * sum(values.size for values in labelled.observed.values())
+    _require_memory(extras, group_bytes)
+    extras = _with_companions(extras, has_prior=features.has_prior, room=physical_memory() / 8 / group_bytes)
     by_plate = functools.cache(lambda: _dims_by_plate(backend, problem, labelled))
     attributes = {
         "inference_library": "countzoo",
@@ -113,12 +115,12 @@ def feature_rows(names: np.ndarray, features: str | Iterable[str] | None) -> np.
     return rows
 
 
-def _with_companions(extras: set[str], *, has_prior: bool) -> set[str]:
-    """ArviZ's checks of a prior each need two groups, so asking for one brings the other."""
+def _with_companions(extras: set[str], *, has_prior: bool, room: float) -> set[str]:
+    """ArviZ's checks of a prior each need two groups, so asking for one brings the other if it can be had."""
     if "log_prior" in extras and not has_prior:
         raise InputError("This model's prior has no density, so there is no log_prior to give.")
     companions = {
-        "prior_predictive": "prior" in extras,
+        "prior_predictive": "prior" in extras and len(extras & _POINTWISE) + 1 <= room,
         "log_prior": has_prior and bool(extras & {"prior", "log_likelihood"}),
     }
     return extras | {name for name, comes in companions.items() if comes}
@@ -203,9 +205,9 @@ def _explain(new: PriorPredictive, names: np.ndarray) -> None:
         )
     if new.lost.any():
         warn(
-            f"In up to {new.lost.max():.2%} of the draws of {listed(names[new.lost > 0])}, the prior predicts "
-            "counts that are too large to compute. They are NaN in prior_predictive. A prior with lighter "
-            "tails avoids that."
+            f"In up to {new.lost.max():.2%} of the draws of {listed(names[new.lost > 0])}, the prior "
+            "predicts counts that are too large to compute. They are NaN in prior_predictive. A prior with "
+            "lighter tails avoids that."
         )
 
 
@@ -216,10 +218,9 @@ def _proper(prior: Labelled) -> Arrays:
     return {name: values for name, values in drawn.items() if name not in improper}
 
 
-def _require_memory(labelled: Labelled, draws: int, extras: set[str]) -> None:
-    pointwise = sorted(extras & {"log_likelihood", "posterior_predictive", "prior_predictive"})
-    needed = 8 * draws * len(pointwise) * sum(values.size for values in labelled.observed.values())
-    if needed > physical_memory() / 2:
+def _require_memory(extras: set[str], each: int) -> None:
+    pointwise = sorted(extras & _POINTWISE)
+    if (needed := each * len(pointwise)) > physical_memory() / 2:
         raise InputError(
             f"{listed(pointwise)} would take {needed / 2**30:,.0f} GB. Choose some features or fewer draws "
             "(num_draws), or use countzoo.compare, which keeps none of them."

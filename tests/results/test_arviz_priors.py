@@ -59,7 +59,7 @@ def local():
 
 def test_the_log_prior_completes_numpyros_joint_density(local):
     _, tree = local
-    draw = tree.isel(chain=1, draw=7)
+    draw = tree.isel(chain=0, draw=7)
     with jax.enable_x64():
         sites = {name: draw.posterior[name].to_numpy().astype(float) for name in draw.log_prior}
         joint = float(log_density(noisy, (COUNTS[:, 0],), {}, sites)[0])
@@ -148,7 +148,7 @@ def test_latents_in_the_plate_of_the_counts_carry_sample_ids(local, tmp_path):
     }
     assert list(tree.posterior["sample_id"]) == list(tree.prior["sample_id"]) == SAMPLES
     fit.save(tmp_path / "fit")
-    assert cz.load(tmp_path / "fit").to_arviz().posterior["rate"].dims[-1] == "rate_dim_0"
+    assert cz.load(tmp_path / "fit").to_arviz().posterior["z"].shape == (2, 100, 2, 6, 2)
 
 
 @pytest.mark.parametrize(

@@ -19,6 +19,7 @@ from countzoo.cli.config import Config
 from countzoo.cli.output_folder import OutputFolder
 from countzoo.cli.record import file_checksums, write_record
 from countzoo.cli.study.definition import Stored, read_study
+from countzoo.cli.study.one_posterior import with_one_posterior
 from countzoo.cli.study.reuse import Shelf
 from countzoo.data.identity import data_checksums
 from countzoo.errors import CountzooWarning, InputError, listed, located, recorded_warnings, warn
@@ -33,6 +34,9 @@ _REPORT, _RECORD = "report.html", "study.json"
 
 def compare_study(path: Path, out: Path, *, overwrite: bool) -> None:
     job = _Job(path, out, comparison.TABLES, overwrite)
+    if job.study.compare.one_posterior:
+        with job.noting():
+            job.study, job.remarks = with_one_posterior(job.study)
     study = job.study
     shelves = {name: Shelf(out, name, config, job.checksums) for name, config in study.configs.items()}
     fits = {name: each.fit for name, each in study.candidates.items() if isinstance(each, Stored)}
@@ -98,14 +102,16 @@ class _Job:
     def __init__(self, path: Path, out: Path, tables: Iterable[str], overwrite: bool) -> None:
         self._started, self._out = time.perf_counter(), out
         self.notes: list[str] = []
-        with self._noting():
+        self.remarks: list[str] = []
+        """Sentences that end the verdict."""
+        with self.noting():
             self.study, self._text = read_study(path), decoded_text(path)
         self._files = [*(f"{name}.csv" for name in tables), _REPORT, _RECORD]
         self._folder = OutputFolder(out, self._files, overwrite=overwrite)
         self.checksums = file_checksums(self.study.inputs())
 
     @contextmanager
-    def _noting(self) -> Iterator[None]:
+    def noting(self) -> Iterator[None]:
         """Warnings wait for the summary."""
         with warnings.catch_warnings(action="ignore", category=CountzooWarning), recorded_warnings() as notes:
             yield
@@ -113,7 +119,7 @@ class _Job:
 
     def load_data(self, fits: dict[str, Fit]) -> Any:
         """`fits` must be of these counts."""
-        with self._noting():
+        with self.noting():
             data = self.study.load_data()
         counts = data_checksums(data)["counts"]
         if other := [name for name, fit in fits.items() if fit._data.checksums["counts"] != counts]:
@@ -126,6 +132,7 @@ class _Job:
     def finish(self, found: Findings, record: dict[str, Any]) -> None:
         page = found._page()
         level = "caution" if self.notes and page.level == "good" else page.level
+        page = replace(page, verdict=page.verdict + self.remarks)
         page = replace(page, level=level, warnings=self.notes + page.warnings, config=self._text)
         with self._folder.staging(stale=self._files) as stage:
             for name, table in found._tables().items():
@@ -138,7 +145,7 @@ class _Job:
                 "inputs": self.checksums,
                 "outputs": sorted(file.name for file in stage.iterdir()),
                 "seconds": round(time.perf_counter() - self._started, 3),
-                "verdict": found.verdict,
+                "verdict": " ".join(page.verdict),
                 "warnings": page.warnings,
             }
             write_record({"config": self.study.resolved(), **record, **general}, stage / _RECORD)

@@ -41,6 +41,9 @@ class Compare(Settings):
     """Compare on these features alone."""
     loo: bool | None = Field(None, examples=[False])
     """Whether to run leave-one-out. By default, if the models differ and can be ranked."""
+    one_posterior: bool = True
+    """Where a model without priors is fitted by several backends, give it the same priors under all of
+    them, so that they differ only by their approximations. If false, each backend has its usual priors."""
 
 
 @dataclass(frozen=True)

@@ -193,10 +193,10 @@ def _warn_if_undefined(terms: Arrays, names: np.ndarray, what: str, user: str) -
 
 def _explain(new: PriorPredictive, names: np.ndarray) -> None:
     if not new.observations:
-        warn(
-            "There is no prior_predictive group: this fit's priors are flat or cannot be drawn from, or its "
-            "likelihood is only a factor. Where a model has the option, give it priors."
-        )
+        if set(new.flat.values()) == {1}:
+            warn("There is no prior_predictive group, as all of this fit's priors are flat. Give it priors.")
+        else:
+            warn("There is no prior_predictive group, as counts cannot be drawn from this model's prior.")
         return
     if flat := [f"{'part of ' * (share < 1)}{name!r}" for name, share in new.flat.items() if share]:
         inform(

@@ -3,6 +3,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 from scipy.sparse import csr_matrix
 
 import countzoo as cz
@@ -47,6 +48,45 @@ def test_known_differences_are_measured_against_the_sampler(fitted):
     assert list(cz.compare({"a": fit, "b": sampler}, results["feature"][called]).agreement["compared"]) == [
         len(called)
     ]
+
+
+def with_priors(fit, effect, **changes):
+    return altered(fit, model=type(fit.model)(**dict(fit.model) | {"priors": {"effect": effect}}), **changes)
+
+
+def test_another_prior_is_shown_as_a_move_and_not_as_a_backends_error(fitted, tmp_path):
+    fit, _ = fitted
+    results = fit.results()
+    usable = results.query("status == 'ok'").set_index("feature")["log2_fc"]
+    shrunk = results.assign(log2_fc=0.75 * results["log2_fc"], se=0.5 * results["se"]).iloc[::-1]
+    wide, narrow = with_priors(fit, "flat"), with_priors(fit, "Normal(0, 0.5)", results=shrunk)
+    fits = {"wide/svi": altered(wide, backend=BACKENDS["svi"]()), "wide": wide, "narrow": narrow}
+    found = cz.compare(fits, loo=False)
+
+    assert list(found.agreement["fit"]) == ["wide"]
+    (row,) = found.moved.itertuples()
+    assert (row.fit, row.reference, row.most_moved) == ("narrow", "wide", usable.abs().idxmax())
+    assert [row.slope, row.sd_ratio, row.move] == pytest.approx([0.75, 0.5, usable.abs().median() / 4])
+    assert found.verdict.startswith("Changing the prior on effects from 'wide' to 'narrow' moved")
+    assert "differs from" not in found.verdict
+    assert not [each for each in found.warnings if each.startswith("Modes")]
+
+    assert found.plot_titles()[0] == "Estimates of log2_fc under the priors of narrow"
+    axes = found.plot(ax=Figure().add_subplot())
+    before, after = axes.lines[-1].get_xydata().T
+    np.testing.assert_allclose(after, 0.75 * before)
+    with pytest.raises(cz.InputError, match=r"Unknown plot.*Time"):
+        found.plot("volcano")
+    found.report(tmp_path / "report.html")
+    assert "The prior on effects was Normal(0, 0.5)" in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.long
+def test_a_backend_that_brings_its_own_priors_gets_a_caution(fitted):
+    fit, data = fitted
+    found = cz.compare({"mode": fit, "guide": cz.fit(fit.model, data, "svi")})
+    assert "posteriors ('guide') that have another prior on effects" in found.warnings[0]
+    assert "importance resampling" in found._page().methods
 
 
 def test_fits_of_different_data_are_refused(fitted, tmp_path):

@@ -58,6 +58,7 @@ def test_the_report_is_whole_offline_and_leaves_matplotlib_alone(fit, page):
     assert text.index("Mind the batch.") < text.index("Summary")
     assert f"<td>{(results['fdr'] <= 0.05).sum()}</td>" in text
     assert "likelihood-ratio tests" in text and f"NumPyro {numpyro.__version__}" in text and "CLC" in text
+    assert "The prior on effects and the other coefficients was flat." in text
     assert dict.items(matplotlib.rcParams) == dict.items(settings)
 
 

@@ -48,6 +48,7 @@ def whole_tree(name, backend):
 def test_every_group_is_labelled_and_fits_the_data(name, backend):
     fit, tree = whole_tree(name, backend)
     groups = {"posterior", "sample_stats", "observed_data", "log_likelihood", "posterior_predictive", "prior"}
+    assert ("log_prior" in tree.children) == (name != "poisson_mash")
     assert groups <= set(tree.children)
     assert not [dim for group in groups for dim in tree[group].dims if "_dim_" in dim]
     assert set(tree.prior.data_vars) <= set(tree.posterior.data_vars)

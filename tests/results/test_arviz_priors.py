@@ -71,6 +71,7 @@ def test_the_log_prior_completes_numpyros_joint_density(local):
     assert prior + float(draw.log_likelihood["counts"].sum()) == pytest.approx(joint)
 
 
+@pytest.mark.long
 def test_discrete_latents_are_summed_out_of_the_log_prior_and_drawn_for_its_counts():
     def mixture(counts):
         spread = numpyro.sample("spread", dist.LogNormal(-3, 0.1))
@@ -118,7 +119,13 @@ def test_prior_predictions_follow_the_prior_draw_by_draw(conjugate):
     assert float((new - conjugate.prior["level"]).std()) == pytest.approx(3, rel=0.01)
 
 
-@pytest.mark.parametrize("flat", [dist.ImproperUniform(dist.constraints.real, (), ()), dist.Normal(0, 1e4)])
+@pytest.mark.parametrize(
+    "flat",
+    [
+        pytest.param(dist.ImproperUniform(dist.constraints.real, (), ()), marks=pytest.mark.long),
+        dist.Normal(0, 1e4),
+    ],
+)
 def test_a_flat_intercept_is_taken_from_the_posterior_and_heavy_tails_are_named(flat):
     def gene(counts):
         baseline, level = numpyro.sample("baseline", flat), numpyro.sample("level", dist.Cauchy(0, 2))

@@ -3,6 +3,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 
 import countzoo as cz
 from countzoo.cli.config import read_config
@@ -33,6 +34,9 @@ def test_the_true_model_holds_and_an_overconfident_one_is_exposed(experiment):
     assert "Do not trust the FDR of 'sure'" in found.verdict
     per_round = found.rounds.query("candidate == 'nb'")["fdr"]
     assert nb["fdr_se"] == pytest.approx(per_round.std() / 8**0.5)
+    assert found.plot_titles() == ["Real against nominal FDR", "Power against real FDR"]
+    _, drawn, _ = found.plot(ax=Figure().add_subplot()).lines
+    assert list(drawn.get_ydata()) == list(found.curves.query("candidate == 'nb'")["fdr"])
     assert (data.X == before.X).all()
     assert data.obs.equals(before.obs)
 

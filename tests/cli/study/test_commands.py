@@ -104,6 +104,8 @@ def test_an_interrupted_study_resumes_and_a_failure_spares_the_rest(study, monke
 @pytest.mark.slow
 def test_the_example_grid_measures_backends_against_the_sampler(tmp_path):
     countzoo("compare", CONFIGS / "studies/backends.toml", tmp_path)
+    assert "one posterior" in json.loads((tmp_path / "study.json").read_text())["verdict"]
+    assert pd.read_csv(tmp_path / "priors.csv").groupby("on")["prior"].nunique().max() == 1
     agreement = pd.read_csv(tmp_path / "agreement.csv", index_col=0)
     assert set(agreement["reference"]) == {"nb/nuts"}
     assert agreement.loc["nb/svi", "shift"] < agreement.loc["nb/laplace", "shift"]

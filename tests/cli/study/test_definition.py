@@ -4,6 +4,7 @@ import pytest
 
 import countzoo as cz
 from countzoo.cli.study.definition import read_study
+from countzoo.cli.study.one_posterior import with_one_posterior
 from countzoo.cli.study.reuse import folder_name
 
 DATA = Path(__file__).resolve().parents[3] / "configs/data/nb_glm"
@@ -39,6 +40,18 @@ def test_defaults_reach_the_candidates_that_have_such_a_key(tmp_path):
     assert (configs["a/nuts"].backend.num_chains, configs["a/nuts"].backend.num_warmup) == (2, 50)
     assert configs["a/laplace"].model.design == "~ batch + condition"
     assert configs["b"].model.contrast == ["condition", "treated", "control"]
+
+
+def test_only_a_model_under_several_backends_is_given_priors(tmp_path):
+    text = """[candidates]
+    a.inference.backend = ["laplace", "nuts"]
+    b.inference.backend = "svi"
+    alone.model.min_total = 3
+    own = {model.priors.effect = "flat", inference.backend = ["laplace", "nuts"]}"""
+    changed, (sentence,) = with_one_posterior(study(tmp_path, text))
+    effects = [each.model.priors.get("effect") for each in changed.configs.values()]
+    assert effects == ["learnt", "learnt", "learnt", None, "flat", "flat"]
+    assert sentence.startswith("""'a/laplace', 'a/nuts', 'b' were fitted with priors = {effect = "learnt"}""")
 
 
 MISTAKES = {

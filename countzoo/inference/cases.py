@@ -1,7 +1,8 @@
 """Units whose other sites depend on a discrete latent, as a fold change does on whether the gene changes.
 
 Such a posterior has a separate peak for each case, and no search or sampler can be trusted to weigh those. So
-each case is fitted as a unit of its own, and their draws are mixed in proportion to their evidence.
+each case is fitted as a unit of its own, and their draws are mixed in proportion to their evidence. The
+values of a site whose posterior is known already are cases too, with equal shares.
 """
 
 import functools
@@ -28,6 +29,8 @@ _EVIDENCE_DRAWS = 512
 _NEGLIGIBLE = 1e-4
 _STREAM = 2**43
 _PIECE = 512
+_FEWEST_DRAWS = 100
+"""Of a case: enough to judge whether it has converged."""
 
 
 class Cases(NamedTuple):
@@ -47,12 +50,7 @@ class Cases(NamedTuple):
         if not self.values:
             return problem
         unit, case = np.divmod(np.arange(len(problem.names) * self.size), self.size)
-        cased = problem.subset(unit)
-        return replace(
-            cased,
-            declaration=functools.partial(_in_case, problem.declaration),
-            units=cased.units | {"_case": take(self.values, case)},
-        )
+        return _given(problem.subset(unit), take(self.values, case))
 
 
 def cases_of(problem: Problem) -> Cases:
@@ -64,7 +62,33 @@ def cases_of(problem: Problem) -> Cases:
     return Cases(values, bool(matter), bool(rest_matter))
 
 
-def fit_by_case(backend: Backend, problem: Problem, cases: Cases) -> Posterior:
+def fit_case_by_case(backend: Backend, problem: Problem) -> Posterior:
+    """The backend's own fit, if the problem has no cases that matter."""
+    if problem.known_posterior:
+        return _over_known_values(backend, problem)
+    if (cases := cases_of(problem)).matter or cases.rest_matter:
+        return _over_discrete_values(backend, problem, cases)
+    return backend.fit(problem)
+
+
+def _over_known_values(backend: Backend, problem: Problem) -> Posterior:
+    known, wanted = problem.known_posterior, dict(backend)["num_samples"]
+    count, size = next(iter(known.values())).shape[:2]
+    values = {name: each.reshape(-1, *each.shape[2:]) for name, each in known.items()}
+    units = _given(replace(problem, known_posterior={}).subset(np.arange(count).repeat(size)), values)
+    # Their own names give the cases their own random numbers.
+    units = replace(units, names=np.array([f"{name} ({k})" for name in problem.names for k in range(size)]))
+    backend = backend.model_copy(update={"num_samples": min(max(-(-wanted // size), _FEWEST_DRAWS), wanted)})
+    fitted = _with_draws(backend, units, fit_case_by_case(backend, units))
+
+    rows, chains = np.arange(count * size).reshape(count, size), next(iter(fitted.draws.values())).shape[1]
+    draw, case = np.divmod(np.arange(wanted), size)
+    mixed = _mixture(fitted, rows, np.ones(rows.shape), np.broadcast_to(case, (count, chains, wanted)), draw)
+    drawn = {name: each[:, None, case].repeat(chains, 1).astype(np.float32) for name, each in known.items()}
+    return replace(mixed, draws=mixed.draws | drawn)
+
+
+def _over_discrete_values(backend: Backend, problem: Problem, cases: Cases) -> Posterior:
     units, count = cases.as_units(problem), len(problem.names)
     shares, trusted = np.ones((count, 1)), np.ones(count, bool)
     if cases.values:
@@ -76,24 +100,45 @@ def fit_by_case(backend: Backend, problem: Problem, cases: Cases) -> Posterior:
         trusted &= ((evidence.ess.reshape(count, -1) >= LEAST_ESS) | (shares == 0)).all(axis=1)
 
     units = units.subset(np.flatnonzero(shares))
-    fitted = backend.fit(units)
-    draws = fitted.draws or backend.draws(units, fitted, np.arange(len(units.names)))
+    fitted = _with_draws(backend, units, backend.fit(units))
     if cases.rest_matter:
         inputs, shared = kernel_inputs(units, backend.seed)
-        draws = draws | map_units(_with_discrete_drawn, inputs | {"draws": draws}, shared, widest=8)
+        derived = map_units(_with_discrete_drawn, inputs | {"draws": fitted.draws}, shared, widest=8)
+        fitted = replace(fitted, draws=fitted.draws | derived)
 
-    # Where each unit's cases are among the fitted ones. A case that was left out is never chosen.
     rows = (shares > 0).cumsum().reshape(shares.shape) - 1
+    chosen = _chosen_cases(shares, problem.names, backend.seed, next(iter(fitted.draws.values())).shape[1:3])
+    mixed = _mixture(fitted, rows, shares, chosen, np.arange(chosen.shape[2]))
+    drawn = {name: each[chosen].astype(np.float32) for name, each in cases.values.items()}
+    return replace(mixed, converged=mixed.converged & trusted, draws=mixed.draws | drawn)
+
+
+def _with_draws(backend: Backend, problem: Problem, posterior: Posterior) -> Posterior:
+    if posterior.draws:
+        return posterior
+    draws = backend.draws(problem, posterior, np.arange(len(problem.names)))
+    return replace(posterior, mode=None, draws=draws, approximate=True)
+
+
+def _mixture(
+    fitted: Posterior, rows: np.ndarray, shares: np.ndarray, case: np.ndarray, draw: np.ndarray
+) -> Posterior:
+    """`rows` says where each unit's cases are among the fitted ones. `case` and `draw` say where each of its
+    draws comes from. Its diagnostics are those of a case that failed, or else of the likeliest."""
     failed = ~fitted.converged[rows] & (shares > 0)
-    shown = rows[np.arange(count), (failed + shares).argmax(axis=1)]
-    chosen = _chosen_cases(shares, problem.names, backend.seed, next(iter(draws.values())).shape[1:3])
-    return Posterior(
-        trusted & ~failed.any(axis=1),
-        take(fitted.diagnostics, shown),
-        draws=_mixed(draws, rows, chosen) | {name: each[chosen] for name, each in cases.values.items()},
-        sample_stats=_mixed(fitted.sample_stats, rows, chosen),
-        approximate=not backend.exact,
-    )
+    shown = rows[np.arange(len(rows)), (failed + shares).argmax(axis=1)]
+    chain = np.arange(case.shape[1])[:, None]
+
+    def mixed(values: np.ndarray) -> np.ndarray:
+        result = allocate((*case.shape, *values.shape[3:]), values.dtype)
+        for units in np.array_split(np.arange(len(rows)), -(-len(rows) // _PIECE)):
+            result[units] = values[rows[units[:, None, None], case[units]], chain, draw]
+            release((values, result))
+        return result
+
+    draws, stats = jax.tree.map(mixed, (fitted.draws, fitted.sample_stats))
+    diagnostics = {name: values[shown] for name, values in fitted.diagnostics.items()}
+    return Posterior(~failed.any(axis=1), diagnostics, None, draws, stats, fitted.approximate)
 
 
 def _chosen_cases(shares: np.ndarray, names: np.ndarray, seed: int, shape: tuple[int, ...]) -> np.ndarray:
@@ -102,20 +147,16 @@ def _chosen_cases(shares: np.ndarray, names: np.ndarray, seed: int, shape: tuple
     chosen = np.empty((len(names), size), np.min_scalar_type(shares.shape[1]))
     for row, random in enumerate(generators(seed, names)):
         ends = shares[row].cumsum()
-        chosen[row] = np.searchsorted(ends / ends[-1], (random.permutation(size) + 0.5) / size)
+        chosen[row] = np.searchsorted(ends / ends[-1], (random.permutation(size) + random.random()) / size)
     return chosen.reshape(-1, *shape)
 
 
-def _mixed(draws: Arrays, rows: np.ndarray, chosen: np.ndarray) -> Arrays:
-    mixed = {name: allocate((len(rows), *each.shape[1:]), each.dtype) for name, each in draws.items()}
-    chain, draw = np.indices(chosen.shape[1:])
-    for first in range(0, len(rows), _PIECE):
-        units = np.arange(first, min(first + _PIECE, len(rows)))
-        source = rows[units[:, None, None], chosen[units]]
-        for name, values in draws.items():
-            mixed[name][units] = values[source, chain, draw]
-        release((draws, mixed))
-    return mixed
+def _given(problem: Problem, values: Arrays) -> Problem:
+    """With some latent sites held at a value for each unit."""
+    if "_case" in problem.units:
+        return replace(problem, units=problem.units | {"_case": problem.units["_case"] | values})
+    declaration = functools.partial(_in_case, problem.declaration)
+    return replace(problem, declaration=declaration, units=problem.units | {"_case": values})
 
 
 def _in_case(declaration: Callable[..., None], /, _case: Arrays, **arguments: Any) -> None:

@@ -66,7 +66,8 @@ class Density:
     def sites(self, position: jax.Array) -> Sites:
         """The continuous latent and deterministic sites, on their own scales."""
         model = handlers.condition(self._run, self._discrete)
-        return constrain_fn(model, (), {}, self._unravel(position), return_deterministic=True)
+        sites = constrain_fn(model, (), {}, self._unravel(position), return_deterministic=True)
+        return {name: jnp.asarray(value, float) for name, value in sites.items()}
 
     def stored_sites(self, positions: jax.Array) -> Sites:
         """`sites` for chains x draws of positions; in float32, whose rounding no Monte Carlo run can see."""

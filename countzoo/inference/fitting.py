@@ -49,10 +49,9 @@ def _fit_state(model: Model, state: Any, backend: Backend) -> tuple[Any, Posteri
         state = model.having_learnt(state, learn_hyperparameters(problem, backend.seed))
         problem = model.problem(state)
     if problem.has_priors:
-        from countzoo.inference.cases import cases_of, fit_by_case
+        from countzoo.inference.cases import fit_case_by_case
 
-        if (cases := cases_of(problem)).matter or cases.rest_matter:
-            return state, fit_by_case(backend, problem, cases)
+        return state, fit_case_by_case(backend, problem)
     return state, backend.fit(problem)
 
 

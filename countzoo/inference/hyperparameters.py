@@ -32,6 +32,9 @@ _AFFORDABLE_UNITS = 2**15
 _PAIRS_AT_ONCE = 2**20
 _LEAST_SAMPLE = 50
 _MOST_DOUBTFUL = 0.2
+_WIDE = 0.25
+"""An unconstrained sd, such as that of a scale's logarithm."""
+_TYPICAL_VALUES = 8
 _LEAST_PRECISION = 0.1
 """Of what the other units say, as a share of what all say. Below it one unit's quadratic is no guide."""
 
@@ -66,7 +69,10 @@ def learn_hyperparameters(problem: Problem, seed: int) -> Hyperposterior:
 
     shape = Skewed.like(*sample)
     layout = [asdict(each) | {"shape": list(each.shape)} for each in prior.layout]
-    return Hyperposterior(layout, prior.summary(sample), shape, *marginal.without_each_unit(shape))
+    typical = None
+    if np.linalg.norm(shape.root, axis=1).max() > _WIDE:
+        typical = shape.noise_of(exploration.representatives(sample, max(_TYPICAL_VALUES, 2 * prior.size)))
+    return Hyperposterior(layout, prior.summary(sample), shape, *marginal.without_each_unit(shape), typical)
 
 
 def _not_learnt(prior: "_Prior", reason: str) -> InputError:
@@ -123,9 +129,7 @@ class _Prior:
             "lower": lower,
             "upper": upper,
         }
-        return pd.DataFrame(
-            columns, pd.Index([label for each in self.layout for label in each.labels], name="name")
-        )
+        return pd.DataFrame(columns, [label for each in self.layout for label in each.labels])
 
     def _pairs(self) -> list[tuple[Shared, Any]]:
         return list(zip(self.layout, self._priors, strict=True))

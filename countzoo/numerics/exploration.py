@@ -21,6 +21,8 @@ _TEMPERING = 0.6
 _TOLERATED_MISFIT = 0.15
 _SAMPLE, _CHEAP_SAMPLE = 256, 4096
 _ENOUGH_SHARE = 0.4
+_CANDIDATES = 509
+"""A prime, so that evenly spaced ones do not fall in step with a Sobol sequence."""
 
 
 class Peak(NamedTuple):
@@ -67,7 +69,8 @@ def climb(near: Callable[[np.ndarray], LogDensity], start: Peak) -> Peak:
         centre = centre + root @ step * min(1, radius / max(length, _NEAR))
         radius *= 2 if length > radius else 1
         if length < _NEAR and ((levels > 1 / 2) & (levels < 2)).all():
-            return Peak(centre, root, True)
+            # Axes that follow the parameters keep the skew of each to one of them.
+            return Peak(centre, np.linalg.cholesky(root @ root.T), True)
     return Peak(last[0] if last else centre, root)
 
 
@@ -118,6 +121,26 @@ def sample(log_density: LogDensity, peak: Peak, affordable: int, seed: int) -> S
         found = Sample(points, softmax(log_density(points) - proposal.logpdf(points)))
         best = max(best, found, key=lambda each: each.ess)
     return best
+
+
+def representatives(sample: Sample, count: int) -> np.ndarray:
+    """A few points that, with equal weights, have the sample's mean and covariance and about its shape.
+
+    They are chosen for the least energy distance from it, and then stretched.
+    """
+    mean = sample.weights @ sample.points
+    root = np.linalg.cholesky(np.atleast_2d(np.cov(sample.points.T, aweights=sample.weights, ddof=0)))
+    resampled = np.searchsorted(sample.weights.cumsum(), (np.arange(_CANDIDATES) + 0.5) / _CANDIDATES)
+    white = np.linalg.solve(root, (sample.points[resampled] - mean).T).T
+    distances = np.linalg.norm(white[:, None] - white, axis=-1)
+    chosen = np.linspace(0, _CANDIDATES - 1, count).astype(int)
+    for place in np.tile(np.arange(count), 5):
+        chosen[place] = (
+            distances.mean(axis=0) - distances[np.delete(chosen, place)].sum(axis=0) / count
+        ).argmin()
+    centred = white[chosen] - white[chosen].mean(axis=0)
+    left, _, right = np.linalg.svd(centred, full_matrices=False)
+    return mean + math.sqrt(count) * left @ right @ root.T
 
 
 class _Profile:

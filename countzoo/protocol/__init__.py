@@ -82,13 +82,17 @@ class Problem:
     likelihood. `laplace` then checks how well they do."""
     hyperpriors: dict[str, Any] = field(default_factory=dict)
     """NumPyro distributions of further arguments, which all units share and which are yet to be learnt."""
+    known_posterior: Arrays = field(default_factory=dict)
+    """Latent sites whose posterior is known already, as unit x some equally likely values. The rest is fitted
+    at each of those in turn."""
 
     def subset(self, rows: np.ndarray) -> Problem:
         """These units, which may repeat. Their data are copied only a block at a time."""
         from countzoo.engine.chunks import lazily_taken, take
 
         units, start = lazily_taken(self.units, rows), take(self.start, rows)
-        return replace(self, names=self.names[rows], units=units, start=start)
+        known = take(self.known_posterior, rows)
+        return replace(self, names=self.names[rows], units=units, start=start, known_posterior=known)
 
 
 @dataclass(frozen=True)

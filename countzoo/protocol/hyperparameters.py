@@ -101,16 +101,23 @@ class Hyperposterior:
     means: np.ndarray
     roots: np.ndarray
     """For each unit, the mean of that noise given the other units alone, and a root of its covariance."""
+    typical: np.ndarray | None
+    """If the posterior is wide: a few equally likely values of the noise. A wide scale and its latents
+    form a funnel, which defeats a search and a sampler alike, so the units are fitted at these."""
 
     def within(self, problem: Problem) -> Problem:
         """The problem with the shared parameters as latents of each unit."""
         layout = tuple(replace(Shared(**each), shape=tuple(each["shape"])) for each in self.layout)
+        known = {}
+        if self.typical is not None:
+            known[SITE] = np.linalg.solve(self.roots, self.typical.T - self.means[..., None]).swapaxes(1, 2)
         return replace(
             problem,
             declaration=functools.partial(_sharing, problem.declaration, layout),
             units=problem.units | {"others_mean": self.means, "others_root": self.roots},
             shared=problem.shared | {"hyperposterior": (self.shape.centre, self.shape.root, self.shape.bend)},
             hyperpriors={},
+            known_posterior=known,
         )
 
 

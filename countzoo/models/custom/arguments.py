@@ -36,7 +36,9 @@ class Arguments(NamedTuple):
 def gather_arguments(options: Options, data: AnnData, design: Design | None) -> Arguments:
     per_feature = _per_feature(options, data)
     shared = numbers(options.shared, data.obs_names)
-    asked = _asked_for(options, ["counts", *per_feature, *shared])
+    if twice := options.hyperpriors.keys() & {"counts", *per_feature, *shared}:
+        raise InputError(f"{listed(sorted(twice))} has a hyperprior and is also given as data. Remove one.")
+    asked = _asked_for(options, ["counts", *per_feature, *shared, *options.hyperpriors])
     _check_nothing_is_idle(options, asked)
     tested, counts, log_size = _libraries(options, data, design)
     units = {"counts": counts} | {name: values[tested] for name, values in per_feature.items()}

@@ -13,10 +13,11 @@ from numpyro import handlers
 from countzoo.design.contrast_forms import named_factors
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
-from countzoo.errors import InputError
+from countzoo.errors import InputError, listed
 from countzoo.models.custom import summary
 from countzoo.models.custom.arguments import OFFSETS, gather_arguments
 from countzoo.models.custom.coding import user_contrasts
+from countzoo.models.custom.hyperpriors import distributions, stand_ins
 from countzoo.models.custom.new_samples import in_new_samples
 from countzoo.models.custom.options import Options
 from countzoo.models.custom.sites import observed_values, read_sites
@@ -27,6 +28,7 @@ from countzoo.models.methods import library_sentence
 from countzoo.models.rnaseq.glm import Genes, fit_glm
 from countzoo.models.rnaseq.options import require_intercept
 from countzoo.protocol import Arrays, Features, Labelled, Methods, Model, Plot, Posterior, Problem
+from countzoo.protocol.hyperparameters import Hyperposterior
 from countzoo.results.contrast_plots import contrast_plots
 from countzoo.results.table import LOG2
 
@@ -57,7 +59,13 @@ class Custom(Options, Model[State]):
             require_intercept(design)
         tested, units, shared, log_size = gather_arguments(self, data, design)
         declaration = self._fresh_declaration()
-        sites = read_sites(declaration, units, shared)
+        trial = units | stand_ins(self.hyperpriors, int(tested.sum()))
+        sites = read_sites(declaration, trial, shared)
+        if twice := sites.keys() & self.hyperpriors.keys():
+            raise InputError(
+                f"{listed(sorted(twice))} has a hyperprior, so the declaration gets it as an argument, and "
+                "must not have a site of that name. Remove the site, or rename it."
+            )
         effect, start = self.effect or "", {}
         if design:
             effect = summary.find_effect(self.effect, {name: sites[name].shape for name in sites}, design)
@@ -71,7 +79,7 @@ class Custom(Options, Model[State]):
             data.obs_names.to_numpy(str),
             units,
             shared,
-            observed_values(declaration, units, shared),
+            observed_values(declaration, trial, shared),
             all_features=features,
             design=design,
             log_size=log_size,
@@ -87,10 +95,10 @@ class Custom(Options, Model[State]):
         )
 
     def problem(self, state: State) -> Problem:
-        declaration = self._fresh_declaration()
-        return Problem(
-            declaration, state.features, state.units, dict(state.shared), state.start, has_priors=True
-        )
+        return self._problem(state, self._fresh_declaration())
+
+    def having_learnt(self, state: State, hyperposterior: Hyperposterior) -> State:
+        return replace(state, hyperposterior=hyperposterior)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         self._check_need_of_design()
@@ -117,7 +125,7 @@ class Custom(Options, Model[State]):
 
     def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
         declaration = _able_to_draw_counts(self.declaration or _not_stored(), len(state.samples))
-        problem = replace(features.problem, declaration=declaration)
+        problem = self._problem(state, declaration)
         site, contrasts = summary.tested_rows(self, state, posterior)
         if contrasts is None:
             return with_effect(problem, lambda sites: sites[site])
@@ -128,12 +136,14 @@ class Custom(Options, Model[State]):
 
     def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
         note = ", where the declaration computes what the dots stand for"
-        return {site: prior + note * ("..." in prior) for site, prior in state.priors.items()}
+        own = {site: prior + note * ("..." in prior) for site, prior in state.priors.items()}
+        return own | {name: f"{prior}, for all features together" for name, prior in self.hyperpriors.items()}
 
     def why_unadjustable(self, data: AnnData) -> str:
         """For calibration: why its design cannot take one more covariate, if so."""
         state = self.prepare(data, bayesian=False)
-        sites = read_sites(self._fresh_declaration(), state.units, state.shared)
+        trial = state.units | stand_ins(self.hyperpriors, len(state.features))
+        sites = read_sites(self._fresh_declaration(), trial, state.shared)
         return (
             "" if sites[state.effect].shape else "has a scalar effect and so may rely on its design's columns"
         )
@@ -146,6 +156,8 @@ class Custom(Options, Model[State]):
                 "effective_size": np.exp(np.atleast_2d(state.log_size).mean(axis=0)),
             }
             tables["samples"] = pd.DataFrame(sizes, pd.Index(state.samples, name="sample"))
+        if state.hyperposterior:
+            tables["hyperparameters"] = state.hyperposterior.summary.rename_axis("name")
         return tables
 
     def methods(self, state: State, *, bayesian: bool) -> Methods:
@@ -154,6 +166,13 @@ class Custom(Options, Model[State]):
             f"Each feature followed the user's own NumPyro model, with {design}the effect "
             f"{self.effect or state.effect}."
         ]
+        if state.hyperposterior:
+            rows = state.hyperposterior.summary.itertuples()
+            sentences.append(
+                "The parameters that features share were learnt from the marginal likelihood of all "
+                "features, and their uncertainty was carried into each feature's posterior: "
+                f"{', '.join(f'{row.Index} was {row.mean:.3g} (sd {row.sd:.2g})' for row in rows)}."
+            )
         if self._normalises:
             sentences += [
                 library_sentence(options.size_factors, options.min_total or 0),
@@ -168,6 +187,14 @@ class Custom(Options, Model[State]):
             return contrast_plots(results)
         abundance = pd.Series(np.log2(1 + state.units["counts"].mean(axis=1)), state.features)
         return contrast_plots(results.assign(log2_mean=results["feature"].map(abundance)), "log2_mean")
+
+    def _problem(self, state: State, declaration: Callable[..., None]) -> Problem:
+        problem = Problem(
+            declaration, state.features, state.units, dict(state.shared), state.start, has_priors=True
+        )
+        if state.hyperposterior:
+            return state.hyperposterior.within(problem)
+        return replace(problem, hyperpriors=distributions(self.hyperpriors))
 
     def _fresh_declaration(self) -> Callable[..., None]:
         # Programs are kept by the function's identity. A new one makes this fit see the present values of

@@ -6,6 +6,7 @@ from typing import Any, Self
 from pydantic import Field, NonNegativeFloat
 
 from countzoo.errors import InputError
+from countzoo.models.custom.hyperpriors import Hyperpriors
 from countzoo.models.rnaseq.options import Contrast, ControlFeatures, MinCount, SizeFactors
 from countzoo.settings import Settings
 
@@ -22,6 +23,9 @@ class Options(Settings):
     """Arrays that every feature sees. A per-sample one follows the order of the data's samples."""
     per_feature: dict[str, Any] = Field({}, exclude=True)
     """Arrays with a row for each of the data's features, in their order."""
+    hyperpriors: Hyperpriors = Field(default_factory=dict)
+    """The priors of parameters that all features share, by name, such as {tau = "HalfNormal(1)"}. They are
+    learnt from all features, and the function gets them as arguments."""
     design: str | None = None
     """A formula in the sample sheet's columns. The function may then ask for `design`, `log_size` and
     `dispersion_trend`."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from countzoo.design.design import Design
 from countzoo.protocol import Arrays
+from countzoo.protocol.hyperparameters import Hyperposterior
 
 
 @dataclass(frozen=True)
@@ -33,3 +34,4 @@ class State:
     spreads: list[str] = field(default_factory=list)
     """The positive scalar latents, such as a dispersion."""
     code: str = ""
+    hyperposterior: Hyperposterior | None = None

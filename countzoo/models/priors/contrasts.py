@@ -55,7 +55,7 @@ class OnContrasts(NamedTuple):
         """Inside a declaration whose coefficients show only this share of each fold change."""
         count = len(self.effects)
         return self._replace(
-            effects=self.effects / share,  # type: ignore[arg-type]
+            effects=self.effects / share,
             inverse=self.inverse * jnp.where(np.arange(self.inverse.shape[1]) < count, share, 1),
             log_determinant=self.log_determinant - self.leverages.sum() * jnp.log(share),
         )

@@ -50,7 +50,7 @@ def written(value: Any) -> str:
             for name, each in arguments.items()
             if not isinstance(each, Constraint | None)
         ]
-        return f"{kind.__name__}({', '.join(texts)})"
+        return f"{type(value).__name__}({', '.join(texts)})"
     if isinstance(value, list | tuple) or np.ndim(value):
         return f"[{', '.join(map(written, value))}]"
     # The shortest digits in its own precision, so that a float32 0.1 is 0.1 again.

@@ -22,6 +22,15 @@ def test_the_dose_response_example_finds_the_plateaus():
     assert_covers(names["fit"].results(), names["true_log2_fc"])
 
 
+@pytest.mark.long
+def test_the_spike_and_slab_example_learns_the_share_of_changes():
+    names = runpy.run_path(str(ROOT / "examples/spike_and_slab.py"), run_name="__main__")
+    fit, truth = names["fit"], names["simulation"].truth["log2_fc"].to_numpy()
+    assert_covers(fit.results(), truth)
+    share = fit.estimates()["hyperparameters"].loc["share"]
+    assert share["lower"] < (truth != 0).mean() < share["upper"]
+
+
 def assert_covers(table, truth):
     """A row without a result counts as a miss."""
     fitted, called = table["status"] != "filtered", table["fdr"] <= 0.05

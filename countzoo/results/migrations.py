@@ -74,6 +74,17 @@ def _without_controls_or_group_filter(fit: Record) -> None:
         fit["state"]["zeros_as_released"] = True
 
 
+def _custom_without_design(fit: Record) -> None:
+    if fit["model"]["name"] == "custom":
+        unset = ("design", "contrast", "size_factors", "control_features", "min_total", "min_count")
+        fit["model"] |= dict.fromkeys(unset) | {"hyperpriors": {}}
+
+
+def _without_chosen_priors(fit: Record) -> None:
+    if fit["model"]["name"] in ("nb_glm", "nb_mixed", "threshold_mixed", "threshold_de", "glm_eiv"):
+        fit["model"]["priors"] = {}
+
+
 _STEPS: dict[int, list[Step]] = {
     2: [
         _without_source_checksum,
@@ -84,6 +95,8 @@ _STEPS: dict[int, list[Step]] = {
         _nb_glm_as_released,
         _mash_with_point_estimates,
         _two_groups_without_factors_or_smoothing,
+        _custom_without_design,
+        _without_chosen_priors,
     ],
 }
 """By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""

@@ -66,6 +66,14 @@ class PriorOptions(SignalOptions):
     def _prior_origin(self) -> str:
         return "learnt from well-expressed genes" if self.precision is None else "with a given precision"
 
+    def _weak_priors(self) -> dict[str, str]:
+        """For `priors_in_force`."""
+        mean = f"Normal(0, {self.mean_sd:g})" if self.precision is None else "normal, with a given precision"
+        return {
+            "a target's mean log2 expression": mean,
+            "a target's background": f"Normal(1, {self.background_sd:g}) times that of the negative probes",
+        }
+
     def warn_if_replaced(self, *options: str) -> None:
         """Of those options of the learnt prior that were set although a precision is given."""
         unused = [name for name in options if getattr(self, name) != type(self).model_fields[name].default]

@@ -20,6 +20,7 @@ FLAT = 5000.0
 """The vagueness at which a weak prior moves no finite estimate, and gives an infinite one a place to stop."""
 WIDENING = 5.0
 LOG_DISPERSION_MEAN, LOG_DISPERSION_SD = -3, 2
+WEAK_ON_DISPERSION = f"LogNormal({LOG_DISPERSION_MEAN}, {LOG_DISPERSION_SD})"
 
 
 def log_dispersion_prior(vagueness: ArrayLike) -> Normal:

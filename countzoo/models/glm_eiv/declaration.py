@@ -88,7 +88,7 @@ def pair(
 @functools.wraps(pair)
 def pair_with_counts(counts: Readings | None, gene: Readings, guide: Readings, **shared: Any) -> None:
     # As in the other models, the observations are the one argument `counts`, which None leaves to be drawn.
-    values = counts or dict.fromkeys(RESPONSES)
+    values: dict[str, Any] = counts or dict.fromkeys(RESPONSES)
     pair(gene | {"values": values["gene"]}, guide | {"values": values["guide"]}, **shared)
 
 

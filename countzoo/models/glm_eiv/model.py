@@ -38,6 +38,7 @@ from countzoo.models.glm_eiv.updates import Pair
 from countzoo.models.methods import ADJUSTED_P, ADJUSTED_TAILS, GLM_EIV
 from countzoo.models.priors.option import LEARNT, prior_for
 from countzoo.models.priors.prior import Prior, warn_unless_centred
+from countzoo.models.priors.summary import TEST_AND_TAIL
 from countzoo.models.starts import with_start
 from countzoo.protocol import (
     OK,
@@ -202,15 +203,14 @@ class GLMEIV(Options, Model[State]):
 
     def methods(self, state: State, *, bayesian: bool) -> Methods:
         names = {"negative_binomial": "negative binomial", "poisson": "Poisson", "gaussian": "Gaussian"}
-        bayesian = bayesian or bool(self.priors)
         unperturbed = "background" if self.form == "background" else "no"
         sentences = [
             "Each pair of a gene and a guide target followed a GLM with errors in variables (GLM-EIV), in "
             "which it is unknown whether a cell was perturbed.",
             f"The gene was {names[self.gene_likelihood]} and the guide {names[self.guide_likelihood]}, "
             f"both with the covariates {self.design}; unperturbed cells had {unperturbed} guide reads.",
-            "" if bayesian else "Effects were tested by Wald's test.",
-            ADJUSTED_TAILS if bayesian else ADJUSTED_P,
+            "" if bayesian or self.priors else "Effects were tested by Wald's test.",
+            TEST_AND_TAIL if self.priors else ADJUSTED_TAILS if bayesian else ADJUSTED_P,
         ]
         return Methods(sentences, (GLM_EIV,))
 

@@ -1,5 +1,7 @@
 """Each pair's columns of the results table."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 from scipy.special import chdtrc
@@ -9,7 +11,7 @@ from countzoo.models.glm_eiv.declaration import RESPONSES
 from countzoo.models.glm_eiv.separation import LARGEST_STRAIN, contradiction, dispersion_strain, statuses
 from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
-from countzoo.models.priors.normal_posterior import normal_posterior
+from countzoo.models.priors.summary import posterior_columns
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import OK, ZERO_GROUP, Arrays, Posterior, Problem
 from countzoo.results.effects import signed_effect, site_summaries, wald_test
@@ -50,8 +52,12 @@ def summarise_pairs(
     kinds = problem.shared["kinds"]
     status = statuses(values, errors, found, posterior.converged, kinds["guide"])
 
-    if posterior.mode and problem.has_priors:
-        estimates = normal_posterior(values["gene_coef"][:, -1:], errors["gene_coef"][:, -1:, None])
+    if problem.has_priors:
+        last, p_value = (
+            np.eye(values["gene_coef"].shape[1])[-1:],
+            chdtrc(1, np.maximum(2 * found["gene_gain"], 0)),
+        )
+        estimates = posterior_columns(_gene_as_coef(posterior), last, p_value, margin=0)
     elif posterior.mode:
         empty = (found["reads"] < _FEWEST_READS) & kinds["gene"].likelihood.counts
         estimates = _classical(values["gene_coef"][:, -1], errors["gene_coef"][:, -1], empty, found)
@@ -64,6 +70,13 @@ def summarise_pairs(
     estimates["inflated_dispersion"] = found.get("strain", np.zeros(len(status))) > LARGEST_STRAIN
     estimates |= {name: found[name] for name in ("threshold_log2_fc", "threshold_se", *_ATTENUATIONS)}
     return estimates, {name: found[name] for name in ("log_likelihood", "guide_gain")}
+
+
+def _gene_as_coef(posterior: Posterior) -> Posterior:
+    if not (mode := posterior.mode):
+        return replace(posterior, draws={"coef": posterior.draws["gene_coef"]})
+    values, roots = ({"coef": sites["gene_coef"]} for sites in (mode.values, mode.roots))
+    return replace(posterior, mode=replace(mode, values=values, roots=roots))
 
 
 def _examine(unit: Tree, shared: Tree) -> Tree:

@@ -90,7 +90,16 @@ def test_a_mode_is_that_of_the_posterior_by_hand(peak, backend, options, error):
     assert row["pi"] == pytest.approx(expit(mode[6]) / 2, abs=error * row["pi_se"])
     assert row["se"] == pytest.approx(sd[2], rel=error)
     assert np.isnan(row["p_value"])
-    assert row["fdr"] == 2 * row["lfsr"] == pytest.approx(2 * stats.norm.cdf(row["log2_fc"] / row["se"]))
+    assert row["lfsr"] == pytest.approx(stats.norm.cdf(row["log2_fc"] / row["se"]))
+    assert 2 * row["lfsr"] <= row["fdr"] < 0.01
+
+
+@pytest.mark.long
+def test_a_prior_that_leans_one_way_makes_no_call_by_itself():
+    pairs = {"null": draw_pair(1, pi=0.03, effect=0)}
+    with pytest.warns(cz.CountzooWarning, match="symmetric peak at zero"):
+        row = cz.fit(*screen(pairs, priors={"effect": "Normal(0.5, 0.05)"})).results().iloc[0]
+    assert row["lfsr"] < 1e-6 < 0.5 < row["fdr"]
 
 
 def test_the_thresholding_baseline_is_not_shrunk():

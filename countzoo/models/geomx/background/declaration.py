@@ -36,7 +36,7 @@ def spread_prior() -> Distribution:
 
 
 def negatives(
-    counts: jax.Array,
+    counts: jax.Array | None,
     observed: jax.Array,
     modules: jax.Array,
     sources: jax.Array,
@@ -56,7 +56,7 @@ def negatives(
         weight = numpyro.sample("weight", Exponential(1.0).expand([len(sources)]).to_event(1))
         size_factors = numpyro.deterministic("size_factor", normalised(weight, sources, shares))
 
-    with numpyro.plate("probe", len(counts)):
+    with numpyro.plate("probe", len(observed)):
         probes = ProbeCounts(
             modules @ level, modules @ spread, size_factors, observed, sources, log_arrangements
         )

@@ -10,7 +10,7 @@ from anndata import AnnData
 from scipy.special import ndtr
 
 from countzoo.data.counts import sample_column
-from countzoo.errors import warn
+from countzoo.errors import InputError, warn
 from countzoo.models.geomx.background import declaration, plots
 from countzoo.models.geomx.background.estimates import gamma_draws, negative_tables
 from countzoo.models.geomx.background.options import Options
@@ -133,6 +133,30 @@ class Background(Options, GeoMxModel[State]):
         reason = 'the form "poisson" gives the level of a probe no distribution from which to predict it'
         return replace(units, unrankable=reason) if self.form == "poisson" else units
 
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        """Targets are tested against the model of the negatives, so their names lead to it too."""
+        problem = features.problem
+        names = np.append(problem.names, np.setdiff1d(state.targets.names, problem.names))
+        units = {
+            name: np.broadcast_to(one, (len(names), *one.shape[1:])) for name, one in problem.units.items()
+        }
+        return Problem(problem.declaration, names, units, problem.shared)
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        raise InputError(
+            "The model background measures each ROI by its own negative counts, so it cannot predict other "
+            "ROIs. To predict targets, use threshold_de with a design."
+        )
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        priors = {
+            "size_factors": ("the ROIs' size factors", "uniform, given their sum"),
+            "level": ("the background level", "LogNormal(0, 10)"),
+            "spread": ("the spread between probes", "LogNormal(log 0.1, 2)"),
+        }
+        free = {"each negative probe's level": "Jeffreys' prior"} if self.form == "poisson" else {}
+        return dict(words for name, words in priors.items() if name not in self._known(state)) | free
+
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         negatives = state.modelled
         sites = {"size_factor": state.targets.size_factors} | self._known(state) | draws
@@ -147,6 +171,7 @@ class Background(Options, GeoMxModel[State]):
                 "spread": ["module", "group"],
                 "gamma": ["probe", "group"],
                 "size_factor": ["roi"],
+                "weight": ["roi"],
                 "counts": ["probe", "roi"],
             },
             coords={

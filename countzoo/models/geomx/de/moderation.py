@@ -6,6 +6,7 @@ the dispersion, and its variance the degrees of freedom.
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +24,7 @@ from countzoo.numerics.special import log
 from countzoo.numerics.subsample import evenly_by_rank
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
+from countzoo.results.effects import wald_test
 from countzoo.results.table import LOG2
 
 _KNOTS = LOG2 * np.arange(-14, 5)
@@ -38,6 +40,37 @@ _EM_STEPS = 50
 class Moderated:
     dispersion: np.ndarray
     df: np.ndarray
+    prior: np.ndarray | None = None
+    """For each target, the mean and the sd of the normal prior on its log dispersion."""
+
+
+@dataclass(frozen=True)
+class ModeratedTest:
+    """Wald's test under the weak prior, which a call must also pass when the user has chosen priors."""
+
+    coef: np.ndarray
+    root: np.ndarray
+    moderated: Moderated
+
+    @classmethod
+    def fit(cls, units: Arrays, shared: Arrays, precision: np.ndarray, modes: Modes) -> "ModeratedTest":
+        moderated, level, design = (
+            moderate(units, shared, precision, modes),
+            units["level"][:, None],
+            shared["design"],
+        )
+        signal, mean = (
+            expected_counts(modes.coef, each, level, shared) for each in (0, modes.background[:, None])
+        )
+        weights = _information(signal, mean, moderated.dispersion[:, None])
+        factor = np.linalg.cholesky(
+            np.einsum("tj,ja,jb->tab", np.nan_to_num(weights), design, design) + precision
+        )
+        coef = np.where(np.isfinite(modes.peak)[:, None], modes.coef, np.nan)
+        return cls(coef, np.linalg.inv(factor).transpose(0, 2, 1), moderated)
+
+    def p_value(self, contrast: np.ndarray) -> np.ndarray:
+        return wald_test(self.coef @ contrast.T, contrast @ self.root, self.moderated.df)["p_value"]
 
 
 def moderate(units: Arrays, shared: Arrays, precision: np.ndarray, modes: Modes) -> Moderated:
@@ -57,7 +90,8 @@ def moderate(units: Arrays, shared: Arrays, precision: np.ndarray, modes: Modes)
     of_count = 1 / (1 + np.outer(mean_count, np.exp(_GRID)))
     mean = (weights * of_count).sum(axis=1)
     variance = (weights * (of_count - mean[:, None]) ** 2).sum(axis=1)
-    return Moderated((1 / mean - 1) / mean_count, 2 / np.maximum(variance / mean**2, 1e-6))
+    prior = np.column_stack([LOG_DISPERSION_MEAN + trend @ slopes, np.full(len(trend), sd)])
+    return Moderated((1 / mean - 1) / mean_count, 2 / np.maximum(variance / mean**2, 1e-6), prior)
 
 
 def _learnt_prior(likelihood: np.ndarray, trend: np.ndarray) -> tuple[np.ndarray, float]:
@@ -77,14 +111,18 @@ def _posterior(likelihood: np.ndarray, departure: np.ndarray, sd: float) -> np.n
     return softmax(likelihood - ((_GRID - LOG_DISPERSION_MEAN - departure[:, None]) / sd) ** 2 / 2, axis=1)
 
 
+def _information(signal: Any, mean: Any, dispersion: Any) -> Any:
+    """What each count is expected to tell of its log2 signal."""
+    return (LOG2 * signal) ** 2 / (mean + dispersion * mean**2)
+
+
 def _cox_reid(unit: Tree, shared: Tree) -> Array:
     """The log-likelihood at the fitted means, less half the log determinant of their information."""
     design, signal = shared["design"], expected_counts(unit["coef"], 0, unit["level"], shared)
     mean = expected_counts(unit["coef"], unit["background"], unit["level"], shared)
 
     def at(dispersion: Array) -> Array:
-        weights = (LOG2 * signal) ** 2 / (mean + dispersion * mean**2)
-        root = inverse_root(design.T * weights @ design + shared["precision"])
+        root = inverse_root(design.T * _information(signal, mean, dispersion) @ design + shared["precision"])
         return (
             NegativeBinomial(log(mean), dispersion).log_prob(unit["counts"]).sum() + log(diagonal(root)).sum()
         )

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 from countzoo.design.contrast_forms import ContrastSpec
 from countzoo.errors import InputError
 from countzoo.models.geomx.options import PriorOptions
+from countzoo.models.priors.option import LEARNT, Priors, priors_field
 
 
 class Options(PriorOptions):
@@ -22,6 +23,7 @@ class Options(PriorOptions):
     heavy_tails: bool | None = Field(None, examples=[False])
     """Whether the two-step prior leaves room for effects far beyond those of well-expressed genes, or is
     normal as in GeoDiff. By default it does, unless `precision` is given."""
+    priors: Priors = priors_field("effect", "dispersion")
 
     @model_validator(mode="after")
     def _shapes_no_unused_prior(self) -> Self:
@@ -29,6 +31,14 @@ class Options(PriorOptions):
             raise InputError(
                 "prior_strength, precision and heavy_tails describe the two-step prior, and two_step_prior "
                 "is false. Remove them, or set it to true."
+            )
+        effect = self.priors.get("effect")
+        if effect and (
+            self.two_step_prior is False if effect == LEARNT else self.two_step_prior or self._shapes_prior
+        ):
+            raise InputError(
+                f"The prior on effects is given as {effect!r}, which contradicts two_step_prior, "
+                'prior_strength, precision or heavy_tails. Remove those; "learnt" is the two-step prior.'
             )
         return self
 
@@ -38,7 +48,7 @@ class Options(PriorOptions):
 
     @property
     def _shrinks(self) -> bool:
-        return self.two_step_prior or self._shapes_prior
+        return self.two_step_prior or self._shapes_prior or self.priors.get("effect") == LEARNT
 
     @property
     def _heavy(self) -> bool:

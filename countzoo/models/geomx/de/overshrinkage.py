@@ -4,7 +4,7 @@ Where the prior has no room for an effect, the fit keeps it small and raises the
 marker gene can look unchanged. Only a second fit, without that prior, shows it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,7 @@ class Unshrunk:
     coef: np.ndarray
     gain: np.ndarray
     """In log-likelihood, over the fit with the prior."""
+    log_likelihood: np.ndarray | None = None
 
     @classmethod
     def fit(
@@ -39,7 +40,12 @@ class Unshrunk:
             free = normal_modes(take(units, judged), shared, weak)
             coef[judged] = np.where(np.isfinite(free.peak)[:, None], free.coef, np.nan)
             gain[judged] = free.log_likelihood - shrunk.log_likelihood[judged]
-        return cls(coef, gain)
+        return cls(coef, gain, gain + shrunk.log_likelihood)
+
+    def against(self, log_likelihood: np.ndarray) -> "Unshrunk":
+        """With the gain over another fit."""
+        assert self.log_likelihood is not None
+        return replace(self, gain=self.log_likelihood - log_likelihood)
 
     def columns(
         self,
@@ -59,7 +65,8 @@ class Unshrunk:
                 f"For {contrast.name!r}, the counts of {flagged.sum():,} targets reject the effect that the "
                 f"prior leaves them ({listed(names[flagged], 3)}; see the columns overshrunk and "
                 "unshrunk_log2_fc). Their fold changes may be understated, so far that they are not called. "
-                "To test these, fit again with a weaker prior: prior_strength = 0.01, or a smaller precision."
+                "To test these, fit again with a weaker prior: prior_strength = 0.01, a smaller precision, "
+                "or a wider distribution in priors."
             )
         return pd.DataFrame({"unshrunk_log2_fc": free, "overshrunk": flagged})
 

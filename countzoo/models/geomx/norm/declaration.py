@@ -7,6 +7,9 @@
 factors. They are those of the whole experiment, so that all slides are on one scale.
 """
 
+import functools
+from typing import Any
+
 import jax.numpy as jnp
 import numpyro
 from jax import Array
@@ -18,7 +21,7 @@ from countzoo.protocol.traits import Traits
 
 @Traits(separate_estimates=True)
 def target(
-    counts: Array,
+    counts: Array | None,
     level: Array,
     slide: Array,
     signal_size: Array,
@@ -31,5 +34,16 @@ def target(
     background = numpyro.sample("background", Normal(1, background_sd))
     mean = level * (signal_size[slide] * jnp.exp2(expression) + background_size[slide] * background)
     real = signal_size[slide] > 0
-    with numpyro.plate("place", len(counts)):
+    with numpyro.plate("place", len(real)):
         numpyro.sample("counts", Poisson(jnp.where(real, mean, 1)).mask(real), obs=counts)
+
+
+@functools.wraps(target)
+def target_on_slides(counts: Array | None, slide: Any, **arguments: Any) -> None:
+    # Several slides come as their numbers by name, and the counts then have a row for each.
+    if isinstance(slide, dict):
+        for name, number in slide.items():
+            with numpyro.handlers.scope(prefix=name):
+                target(None if counts is None else counts[number], slide=number, **arguments)
+    else:
+        target(counts, slide=slide, **arguments)

@@ -11,7 +11,7 @@ from anndata import AnnData
 
 from countzoo.data.counts import sample_column
 from countzoo.errors import InputError, warn
-from countzoo.models.geomx.norm.declaration import target
+from countzoo.models.geomx.norm.declaration import target, target_on_slides
 from countzoo.models.geomx.norm.modes import slide_modes
 from countzoo.models.geomx.norm.options import Options
 from countzoo.models.geomx.norm.plots import expression_plot
@@ -26,6 +26,7 @@ from countzoo.protocol import (
     NOT_CONVERGED,
     OK,
     Arrays,
+    Features,
     Labelled,
     Methods,
     Plot,
@@ -117,6 +118,29 @@ class ThresholdNorm(Options, TwoStepModel[State]):
             known = state.slides.gather(np.where(posterior.converged[:, None], per_unit, np.nan))
             tables[name] = pd.DataFrame(known, features[state.tested], targets.rois).reindex(features)
         return tables
+
+    def declared(self, state: State, posterior: Posterior, features: Features) -> Problem:
+        """A target by itself, as the results name it, stands for all its slides."""
+        problem, count = features.problem, len(state.slides.names)
+        if count == 1:
+            return problem
+        targets, own = state.signal.targets.names[state.tested], problem.units
+        whole = {
+            "counts": own["counts"].reshape(len(targets), count, -1),
+            "level": own["level"][::count],
+            "slide": [{str(name): number for number, name in enumerate(state.slides.names)}] * len(targets),
+        }
+        units = {name: np.fromiter([*own[name], *whole[name]], object) for name in own}
+        return Problem(target_on_slides, np.append(problem.names, targets), units, problem.shared)
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        raise InputError(
+            "threshold_norm gives each ROI an expression of its own, from that ROI's counts, so it cannot "
+            "predict other ROIs. Use threshold_de with a design."
+        )
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        return {"differences between ROIs": f"normal, {self._prior_origin()}"} | self._weak_priors()
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         slides, units, rois = state.slides, self.problem(state).units, state.signal.targets.rois

@@ -16,13 +16,13 @@ from countzoo.models.geomx.priors import log_dispersion_prior
 from countzoo.numerics.negative_binomial import NegativeBinomial
 from countzoo.numerics.special import log
 
-_LEVEL_SD = 5.0
+LEVEL_SD = 5.0
 # The corner at level = t is rounded over this share of t, so that a maximum on it can be found.
 _CORNER = 0.002
 
 
 def gene(
-    counts: Array,
+    counts: Array | None,
     threshold: Array,
     signal_size: Array,
     background_size: Array,
@@ -30,10 +30,10 @@ def gene(
     terms: int | None,
 ) -> None:
     """`terms` is None for the threshold form; see `PoissonPlusNB`."""
-    level = jnp.exp(numpyro.sample("log_level", Normal(jnp.log(threshold), vagueness * _LEVEL_SD)))
+    level = jnp.exp(numpyro.sample("log_level", Normal(jnp.log(threshold), vagueness * LEVEL_SD)))
     dispersion = jnp.exp(numpyro.sample("log_dispersion", log_dispersion_prior(vagueness)))
     numpyro.deterministic("signal", signal(level, threshold, terms))
-    with numpyro.plate("roi", len(counts)):
+    with numpyro.plate("roi", len(signal_size)):
         numpyro.sample(
             "counts", count(level, dispersion, threshold, signal_size, background_size, terms), obs=counts
         )
@@ -73,6 +73,10 @@ class PoissonPlusNB(Distribution):
     def __init__(self, rate: Array, log_mean: Array, dispersion: Array, terms: int) -> None:
         self.rate, self.log_mean, self.dispersion, self.terms = rate, log_mean, dispersion, terms
         super().__init__(jnp.broadcast_shapes(rate.shape, log_mean.shape), validate_args=False)
+
+    @property
+    def mean(self) -> Array:
+        return self.rate + jnp.exp(self.log_mean)
 
     def log_prob(self, value: Array, intermediates: list | None = None) -> Array:
         background = jnp.arange(float(self.terms))

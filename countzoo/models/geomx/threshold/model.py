@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,17 +12,18 @@ from anndata import AnnData
 
 from countzoo.engine.chunks import map_units
 from countzoo.errors import InputError
-from countzoo.models.geomx.priors import FLAT
+from countzoo.models.geomx.priors import FLAT, WEAK_ON_DISPERSION
 from countzoo.models.geomx.simulate import simulate
 from countzoo.models.geomx.targets import Targets
-from countzoo.models.geomx.threshold.declaration import count, gene
+from countzoo.models.geomx.threshold.declaration import LEVEL_SD, count, gene
+from countzoo.models.geomx.threshold.new_rois import new_sizes
 from countzoo.models.geomx.threshold.options import Options
 from countzoo.models.geomx.threshold.plots import signal_plots
 from countzoo.models.geomx.threshold.signal_stage import Signal, SignalModel, require_high
 from countzoo.models.geomx.threshold.size_factors import SizeFactors, first_log_levels, fit_size_factors
 from countzoo.models.methods import GEODIFF
 from countzoo.numerics.trees import Tree
-from countzoo.protocol import Arrays, Labelled, Methods, Plot, Posterior, Problem, Simulation
+from countzoo.protocol import Arrays, Features, Labelled, Methods, Plot, Posterior, Problem, Simulation
 from countzoo.results.effects import site_summaries
 from countzoo.results.table import EFFECT_COLUMNS, results_table
 
@@ -44,7 +45,7 @@ class Threshold(Options, SignalModel[State]):
     state_type: ClassVar[type] = State
 
     def prepare(self, data: AnnData, *, bayesian: bool) -> State:
-        return State(self.measure_signal(data), 1.0 if bayesian else FLAT)
+        return State(self.measure_signal(data), 1.0 if bayesian or self.weak_priors else FLAT)
 
     def problem(self, state: State) -> Problem:
         targets, high, sizes = state.signal.targets, state.signal.high, state.signal.size_factors
@@ -63,7 +64,8 @@ class Threshold(Options, SignalModel[State]):
             "log_level": first_log_levels(counts, threshold, terms),
             "log_dispersion": np.full(len(counts), -2.0),
         }
-        return Problem(gene, targets.names[high], {"counts": counts, "threshold": threshold}, shared, start)
+        units = {"counts": counts, "threshold": threshold}
+        return Problem(gene, targets.names[high], units, shared, start, has_priors=self.weak_priors)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         problem, targets = self.problem(state), state.signal.targets
@@ -81,6 +83,22 @@ class Threshold(Options, SignalModel[State]):
             targets.names, fitted, posterior, estimates, contrast="", descriptions=descriptions
         )
         return table.drop(columns=["contrast", *EFFECT_COLUMNS])
+
+    def for_new_samples(self, state: State, features: Features, samples: pd.DataFrame) -> Features:
+        problem = features.problem
+        units = problem.units | {"counts": np.zeros((len(problem.names), len(samples)))}
+        shared = problem.shared | new_sizes(self, state.signal, samples)
+        return replace(features, problem=replace(problem, units=units, shared=shared))
+
+    def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
+        priors = {
+            "a gene's level": f"log-normal about the threshold, with sd {LEVEL_SD:g}",
+            "dispersions": WEAK_ON_DISPERSION,
+        }
+        return dict.fromkeys(priors, "flat") if state.vagueness == FLAT else priors
+
+    def with_one_posterior(self) -> Self:
+        return self.model_copy(update={"weak_priors": True})
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         targets = state.signal.targets

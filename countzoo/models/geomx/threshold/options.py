@@ -11,3 +11,6 @@ class Options(Settings):
     Poisson background and a negative binomial signal."""
     threshold: Literal["estimate", "background"] = "estimate"
     """Whether to "estimate" the threshold with the size factors, or hold it at the "background" level."""
+    weak_priors: bool = False
+    """Give laplace the weak priors of the other backends, instead of flat ones, so that all fit the same
+    posterior."""

@@ -39,8 +39,8 @@ def integrated_log_likelihood(problem: Problem, draws: Arrays, rows: np.ndarray)
     """Each observation's, with its own latents integrated out; None if it has none or that cannot be done."""
     try:
         units, shared = marginal_inputs(problem, draws, rows, seed=None)
-    except NotIntegrable as error:
-        warn(f"{error} The log-likelihood is given those values, so ArviZ's loo would be too favourable.")
+    except NotIntegrable as refusal:
+        warn(f"{refusal} The log-likelihood is given those values, so ArviZ's loo would be too favourable.")
         return None
     if not shared["locals"]:
         return None

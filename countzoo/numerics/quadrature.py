@@ -52,7 +52,7 @@ def integrate(log_integrand: Callable[[Array], Array], start: Array) -> Integral
 def _peak(function: Callable[[Array], Array], start: Array) -> tuple[Array, Array, Array]:
     """Each peak's place and width, by parabolas through three points; and whether it was found."""
 
-    def improve(search: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(search: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
         centre, width, found, rounds = search
         left, middle, right = jnp.maximum(function(centre + width * np.c_[[-1, 0, 1]]), _NOTHING)
         drop, enclosed = 2 * middle - left - right, middle >= jnp.maximum(left, right)

@@ -9,7 +9,7 @@ from countzoo.errors import InputError, listed, warn
 
 def with_one_posterior(study: Study) -> tuple[Study, list[str]]:
     """Also gives a sentence for each model that was changed."""
-    configs, changed, sentences = study.configs, {}, []
+    configs, candidates, sentences = study.configs, dict(study.candidates), []
     for group in equal_models(configs):
         given = configs[group[0]].model
         model = given.with_one_posterior()
@@ -21,11 +21,11 @@ def with_one_posterior(study: Study) -> tuple[Study, list[str]]:
         except InputError as error:
             warn(f"{listed(group)} keep their backends' usual priors. {error}")
             continue
-        changed |= {other: replace(configs[other], model=model) for other in group}
+        candidates |= {other: replace(configs[other], model=model) for other in group}
         priors = ", ".join(f'{key} = "{prior}"' for key, prior in dict(model)["priors"].items())
         sentences.append(
             f"{listed(group)} were fitted with priors = {{{priors}}}, so that all have one posterior and "
             "differ only by their backends. For each backend's usual priors, write one_posterior = false "
             "under [compare]."
         )
-    return replace(study, candidates=study.candidates | changed), sentences
+    return replace(study, candidates=candidates), sentences

@@ -108,5 +108,5 @@ def test_the_example_grid_measures_backends_against_the_sampler(tmp_path):
     assert pd.read_csv(tmp_path / "priors.csv").groupby("on")["prior"].nunique().max() == 1
     agreement = pd.read_csv(tmp_path / "agreement.csv", index_col=0)
     assert set(agreement["reference"]) == {"nb/nuts"}
-    assert agreement.loc["nb/svi", "shift"] < agreement.loc["nb/laplace", "shift"]
+    assert (agreement["shift"] < 0.1).all()
     assert list(pd.read_csv(tmp_path / "fits.csv").dropna(subset="ess_per_second")["fit"]) == ["nb/nuts"]

@@ -56,7 +56,7 @@ class SharedPrior(Distribution):
         super().__init__(event_shape=shape, validate_args=False)
 
     @property
-    def support(self) -> constraints.Constraint:  # type: ignore[override]
+    def support(self) -> constraints.Constraint:
         each = constraints.positive if self.for_draws and self.unit is None else constraints.real
         return constraints.independent(each, 1) if self.event_shape else each
 

@@ -99,6 +99,7 @@ def test_each_slides_effect_carries_its_name(fit):
     np.testing.assert_allclose(effects, fit.estimates()["group_effects"].loc["gene0"], atol=0.1)
 
 
+@pytest.mark.long
 def test_stock_numpyro_draws_from_the_chosen_priors(fit):
     function, keywords = fit.declaration("gene1")
     drawn = jax.jit(partial(Predictive(function, num_samples=2000), **keywords | {"counts": None}))(

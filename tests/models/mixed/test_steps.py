@@ -189,6 +189,7 @@ def test_the_shared_prior_is_a_t_with_the_jacobian_for_draws():
         assert np.ptp(gaps) < 1e-6
 
 
+@pytest.mark.long
 def test_the_shared_prior_is_drawn_from_with_or_without_the_dispersion():
     data, random = arguments(), np.random.default_rng(4)
     centre, root = random.normal(size=5), np.eye(5) / 2 + np.tril(random.normal(size=(5, 5)), -1) / 3
@@ -239,6 +240,7 @@ def test_chosen_priors_are_on_the_users_scale():
     assert np.ptp(gaps) < 1e-6
 
 
+@pytest.mark.long
 def test_three_correlated_effects_have_uniform_correlations():
     design, random = model("~ group + (1 + batch | slide)")._designs(sheet(per_slide=6), bayesian=True)
     gene = Gene(Study(None, None, None, design, random, None, {}, None).layout(), None, None, PRECISION, None)

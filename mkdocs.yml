@@ -28,7 +28,10 @@ nav:
       - Designs and contrasts: designs.md
       - Running a config: command-line.md
       - Choosing a backend: backends.md
+      - Changing a prior: priors.md
       - Results: results.md
+      - Inside a model: declarations.md
+      - ArviZ: arviz.md
       - Diagnosing a fit: diagnosing.md
       - Comparing and calibrating: comparing.md
       - Exporting: export.md

@@ -83,6 +83,8 @@ def _custom_without_design(fit: Record) -> None:
 def _without_chosen_priors(fit: Record) -> None:
     if fit["model"]["name"] in ("nb_glm", "nb_mixed", "threshold_mixed", "threshold_de", "glm_eiv"):
         fit["model"]["priors"] = {}
+    if fit["model"]["name"] == "threshold":
+        fit["model"]["weak_priors"] = False
 
 
 _STEPS: dict[int, list[Step]] = {

@@ -16,7 +16,7 @@ from countzoo.models.custom.coding import user_matrix
 from countzoo.models.custom.options import Options
 from countzoo.models.rnaseq.dispersion import Profile, average_log_cpm, trend_without_replicates
 from countzoo.models.rnaseq.glm import Genes
-from countzoo.models.rnaseq.libraries import _controls, read_libraries
+from countzoo.models.rnaseq.libraries import control_counts, read_libraries
 from countzoo.models.rnaseq.options import enough_reads, estimates_size_factors
 from countzoo.protocol import Arrays
 
@@ -143,7 +143,7 @@ def _libraries(
     if options.min_count:
         raise InputError("min_count needs a design with groups. Use min_total instead.")
     counts = dense_counts(data)
-    tested, controls = enough_reads(counts, options.min_total), _controls(options, data, counts)
+    tested, controls = enough_reads(counts, options.min_total), control_counts(options, data, counts)
     if controls is None:
         estimates_size_factors(options.size_factors, int(tested.sum()), data.obs)
     return tested, counts[tested], gene_offsets(options.size_factors, counts[tested], data, tested, controls)

@@ -29,7 +29,9 @@ def fit(tau: float) -> None:
     dispersion = random.lognormal(LEVEL, 1, GENES)
     data = AnnData(random.poisson(random.gamma(1 / dispersion, mean * dispersion)))
     hyperpriors = {"tau": HalfNormal(1), "level": Normal(0, 3)}
-    model = cz.models.Custom(declaration=gene, effect="log_fc", shared={"treated": treated}, hyperpriors=hyperpriors)
+    model = cz.models.Custom(
+        declaration=gene, effect="log_fc", shared={"treated": treated}, hyperpriors=hyperpriors
+    )
     fitted = cz.fit(model, data)
     print(f"The truth: tau = {tau}, level = {LEVEL}", fitted.estimates()["hyperparameters"], fitted, sep="\n")
 

@@ -10,6 +10,7 @@ from pydantic import PositiveFloat, PositiveInt
 from countzoo.engine.chunks import any_in_block, map_units
 from countzoo.errors import warn
 from countzoo.inference.density import Density, kernel_inputs
+from countzoo.inference.normality import checked
 from countzoo.inference.point import PointBackend, mode_fields
 from countzoo.numerics.newton import newton_step
 from countzoo.numerics.trees import Tree, select
@@ -45,7 +46,7 @@ class EM(PointBackend):
             accelerate=np.bool_(self.accelerate),
         )
         mode, converged, iterations = map_units(_climb, units, shared, label="EM")
-        return Posterior(converged, {"iterations": iterations}, Mode(**mode))
+        return checked(problem, Posterior(converged, {"iterations": iterations}, Mode(**mode)))
 
 
 class _Climb(NamedTuple):

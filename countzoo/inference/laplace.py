@@ -5,9 +5,8 @@ from typing import ClassVar
 import numpy as np
 from pydantic import PositiveInt
 
-from countzoo.errors import warn
 from countzoo.inference.modes import ModeSearch
-from countzoo.inference.normality import LARGEST_SE_FACTOR, se_factors, widened
+from countzoo.inference.normality import checked, widened
 from countzoo.inference.point import PointBackend
 from countzoo.protocol import Arrays, Mode, Posterior, Problem
 from countzoo.protocol.traits import traits_of
@@ -30,16 +29,8 @@ class Laplace(PointBackend):
         search, keep_covariance = ModeSearch(problem), not traits_of(problem.declaration).separate_estimates
         found = search.modes(self.max_iterations, keep_covariance)
         converged, diagnostics = found["converged"] & ~found["improper"], {"iterations": found["iterations"]}
-        if problem.has_priors and keep_covariance:
-            diagnostics["se_factor"] = se_factors(search, found, converged)
-            if (wrong := diagnostics["se_factor"] > LARGEST_SE_FACTOR).any():
-                warn(
-                    f"The posterior is far from normal for {wrong.sum():,} of {len(wrong):,} units: standard "
-                    f"errors from the mode would be wrong by a factor above {LARGEST_SE_FACTOR:g} (see the "
-                    'se_factor column), so they count as not converged. Use backend "nuts" for them.'
-                )
-            converged &= ~wrong
-        return Posterior(converged, diagnostics, Mode(**found["mode"]))
+        posterior = Posterior(converged, diagnostics, Mode(**found["mode"]))
+        return checked(problem, posterior) if keep_covariance else posterior
 
 
 def starting_points(problem: Problem) -> tuple[Arrays, np.ndarray]:

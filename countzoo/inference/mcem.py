@@ -9,6 +9,7 @@ from pydantic import Field, PositiveFloat, PositiveInt
 
 from countzoo.engine.chunks import map_units
 from countzoo.inference.density import Density, kernel_inputs
+from countzoo.inference.normality import checked
 from countzoo.inference.point import PointBackend, mode_fields
 from countzoo.numerics.newton import newton_step
 from countzoo.numerics.noise import substream
@@ -45,7 +46,7 @@ class MCEM(PointBackend):
             max_iterations=np.int64(self.max_iterations),
         )
         mode, converged, diagnostics = map_units(_climb, units, shared, widest=4, label="Monte Carlo EM")
-        return Posterior(converged, diagnostics, Mode(**mode))
+        return checked(problem, Posterior(converged, diagnostics, Mode(**mode)))
 
 
 class _Climb(NamedTuple):

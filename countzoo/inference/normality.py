@@ -10,6 +10,7 @@ it, each for one way in which a posterior can be far from normal:
 Importance weights would see neither, as the approximation's draws never get there.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -20,12 +21,13 @@ from numpyro.distributions import Normal, constraints
 from scipy.linalg import rq
 
 from countzoo.engine.chunks import lazily_taken, map_units, take
+from countzoo.errors import warn
 from countzoo.inference.density import Density
 from countzoo.inference.modes import ModeSearch, log_volume
 from countzoo.numerics.importance import defined
 from countzoo.numerics.linalg import times
 from countzoo.numerics.trees import Tree
-from countzoo.protocol import Arrays
+from countzoo.protocol import Arrays, Posterior, Problem
 
 LARGEST_SE_FACTOR = 2.0
 
@@ -38,16 +40,30 @@ _NEGLIGIBLE = 1e-2
 _NEWTON_STEPS = 12
 
 
-def se_factors(search: ModeSearch, found: Tree, converged: np.ndarray) -> np.ndarray:
+def checked(problem: Problem, posterior: Posterior) -> Posterior:
+    """Where a mode stands for a posterior: with the units whose standard errors are far off not converged."""
+    if not problem.has_priors:
+        return posterior
+    factors = _se_factors(ModeSearch(problem), vars(posterior.mode), posterior.converged)
+    if (wrong := factors > LARGEST_SE_FACTOR).any():
+        warn(
+            f"The posterior is far from normal for {wrong.sum():,} of {len(wrong):,} units: standard errors "
+            f"from the mode would be wrong by a factor above {LARGEST_SE_FACTOR:g} (see the se_factor "
+            'column), so they count as not converged. Use backend "nuts" for them.'
+        )
+    diagnostics = posterior.diagnostics | {"se_factor": factors}
+    return replace(posterior, converged=posterior.converged & ~wrong, diagnostics=diagnostics)
+
+
+def _se_factors(search: ModeSearch, mode: Tree, converged: np.ndarray) -> np.ndarray:
     """The worst of each unit's estimates, 1 at best; NaN where no mode was found."""
     factors, rows = np.full(len(converged), np.nan), np.flatnonzero(converged)
     if len(rows):
-        found = take(found, rows)
-        mode = found["mode"]
+        mode = take(mode, rows)
         units = lazily_taken(search.units, rows) | {"position": mode["position"], "root": mode["root"]}
         along_lines = map_units(_along_lines, units, search.shared, widest=64)
         with np.errstate(all="ignore"):
-            across, factors[rows] = _across_funnel(search, rows, found, list(along_lines))
+            across, factors[rows] = _across_funnel(search, rows, mode, list(along_lines))
             for site, squares in along_lines.items():
                 variance = (mode["roots"][site] ** 2).sum(axis=-1)
                 # A line can leave a curved ridge, so it is believed only where it finds more spread.
@@ -72,10 +88,9 @@ def widened(search: ModeSearch, position: np.ndarray, root: np.ndarray) -> tuple
 
 
 def _across_funnel(
-    search: ModeSearch, rows: np.ndarray, found: Tree, sites: list[str]
+    search: ModeSearch, rows: np.ndarray, mode: Tree, sites: list[str]
 ) -> tuple[Arrays, np.ndarray]:
     """The sites' mean squared errors; and how many times too wide the coordinate's own approximation is."""
-    mode = found["mode"]
     held = _most_telling(search, rows, mode)
     line = _line(mode["root"], held)
     at_mode = search.rough_modes(rows, mode["position"], held, 1)
@@ -84,7 +99,7 @@ def _across_funnel(
 
     def add(index: np.ndarray, point: Tree, distance: float, width: float) -> np.ndarray:
         log_height = point["log_volume"] - at_mode["log_volume"][index]
-        log_height += found["potential"][index] - point["potential"]
+        log_height += at_mode["potential"][index] - point["potential"]
         mass = width * np.exp(np.minimum(np.nan_to_num(log_height, nan=-np.inf), 300))
         totals["mass"][index] += mass
         totals["own"][index] += mass * distance**2

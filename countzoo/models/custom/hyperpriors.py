@@ -9,7 +9,7 @@ from pydantic import PlainValidator
 
 from countzoo.engine.runtime import double_precision
 from countzoo.errors import InputError
-from countzoo.models.priors.option import Priors, _OwnName, prior_for
+from countzoo.models.priors.option import Priors, prior_for, text_of
 from countzoo.models.priors.prior import OWN, Prior
 from countzoo.protocol import Arrays
 from countzoo.protocol.hyperparameters import Shared
@@ -37,13 +37,7 @@ def _as_text(name: str, value: object) -> str:
             'text, such as "HalfNormal(1)".'
         ) from None
     Shared.of(name, distribution)
-    if isinstance(value, str):
-        return value
-    if (prior := Prior.of(distribution)).own is None:
-        return prior.text
-    text = _OwnName(prior.text)
-    text.distribution = distribution
-    return text
+    return value if isinstance(value, str) else text_of(distribution)
 
 
 Hyperpriors = Annotated[Priors, PlainValidator(_checked)]

@@ -93,10 +93,15 @@ def _as_text(key: str, value: object) -> str:
             f'The prior for {key!r} cannot be {shown}: {error}. Give "{FLAT}", "{LEARNT}", or a NumPyro '
             f"distribution such as {_ON_POSITIVES if positive else _ON_EFFECTS}."
         ) from None
-    if (prior := Prior.of(value)).own is None:
+    return text_of(value)
+
+
+def text_of(distribution: Distribution) -> str:
+    """As the value of an option, from which `prior_for` gets it back."""
+    if (prior := Prior.of(distribution)).own is None:
         return prior.text
     name = _OwnName(prior.text)
-    name.distribution = value
+    name.distribution = distribution
     return name
 
 

@@ -29,7 +29,7 @@ def read_libraries(options: Any, data: AnnData, design: Design) -> Libraries:
     tested = enough_reads(counts, options.min_total)
     if options.min_count:
         tested &= _expressed_in_a_group(counts, options.min_count, design)
-    controls = _controls(options, data, counts)
+    controls = control_counts(options, data, counts)
     if controls is None:
         estimates_size_factors(options.size_factors, int(tested.sum()), data.obs)
     counts = counts[tested]
@@ -57,7 +57,7 @@ def _expressed_in_a_group(counts: np.ndarray, min_count: float, design: Design) 
     return kept
 
 
-def _controls(options: Any, data: AnnData, counts: np.ndarray) -> np.ndarray | None:
+def control_counts(options: Any, data: AnnData, counts: np.ndarray) -> np.ndarray | None:
     if (names := options.control_features) is None:
         return None
     if not (isinstance(options.size_factors, str) and options.size_factors in METHODS):

@@ -153,9 +153,7 @@ def check_predictions(fit: FitData) -> PredictiveChecks:
 
 def _simulate(fit: FitData, random: np.random.Generator) -> tuple[Arrays, Arrays]:
     """Some features' data; and their simulations, as draws x simulations x the same axes."""
-    from countzoo.results.arviz import _with_fewer_draws  # xarray is slow to import.
-
-    fit = _with_fewer_draws(_with_bounded_draws(fit), _DRAWS)
+    fit = _with_bounded_draws(fit).with_fewer_draws(_DRAWS)
     features = fit.features()
     if not len(rows := random.permutation(np.flatnonzero(features.converged))):
         return {}, {}

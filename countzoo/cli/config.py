@@ -123,6 +123,9 @@ def read_config(path: Path, backend: str | None = None, overrides: Iterable[str]
     if backend is not None:
         changes["inference", "backend"] = backend
     for (section, key), value in changes.items():
+        table, dot, entry = key.partition(".")
+        if dot and isinstance(before := sections[section].get(table, {}), dict):
+            key, value = table, before | {entry: value}
         sections[section][key] = value
 
     def where(section: str) -> str:

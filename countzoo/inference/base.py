@@ -32,7 +32,10 @@ class DeclarationBackend(Backend):
         return found
 
     def log_likelihood(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
-        return self._map_draws(_log_likelihood, problem, draws, rows)
+        from countzoo.inference.marginal import integrated_log_likelihood
+
+        integrated = integrated_log_likelihood(problem, draws, rows)
+        return integrated or self._map_draws(_log_likelihood, problem, draws, rows)
 
     def predictive(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays:
         return self._map_draws(_predict, problem, draws, rows)

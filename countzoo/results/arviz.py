@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,7 @@ def to_datatree(
     fit: FitData, chosen: str | Iterable[str] | None, extras: set[str], num_draws: int | None
 ) -> xr.DataTree:
     """`extras` are the groups that are made only on request."""
-    fit = fit if num_draws is None else _with_fewer_draws(fit, num_draws)
+    fit = fit if num_draws is None else fit.with_fewer_draws(num_draws)
     model, state, posterior = fit.model, fit.state, fit.posterior
     backend: Any = fit.backend
     features = fit.features()
@@ -54,9 +53,8 @@ def to_datatree(
         variables = {}
         for name, values in arrays.items():
             axes = values.ndim - 1 - len(leading)
-            own = labelled.dims.get(name, [])[:axes] or [
-                by_plate().get((name, axis), f"{name}_dim_{axis}") for axis in range(axes)
-            ]
+            own = labelled.dims.get(name, [])[:axes]
+            own += [by_plate().get((name, axis), f"{name}_dim_{axis}") for axis in range(len(own), axes)]
             variables[name] = (
                 ((*leading, *own), values[0]) if shared else (("feature", *leading, *own), values)
             )
@@ -144,26 +142,6 @@ def _dims_by_plate(backend: Any, problem: Problem, labelled: Labelled) -> dict[t
         for plate, (axis, size) in own.items()
         if len(labelled.coords.get(dims.get(plate, ""), ())) == size
     }
-
-
-def _with_fewer_draws(fit: FitData, most: int) -> FitData:
-    """At most so many of each chain: stored ones evenly spaced, and no more made than are needed."""
-    if not isinstance(most, int | np.integer) or most < 1:
-        raise InputError(f"num_draws must be a positive whole number, not {most!r}.")
-
-    def thinned(draws: Arrays) -> Arrays:
-        return {
-            name: each[:, :, :: max(each.shape[2] // most, 1)][:, :, :most] for name, each in draws.items()
-        }
-
-    posterior, count = fit.posterior, min(int(most), dict(fit.backend)["num_samples"])
-    return replace(
-        fit,
-        backend=fit.backend.model_copy(update={"num_samples": count}),
-        posterior=replace(
-            posterior, draws=thinned(posterior.draws), sample_stats=thinned(posterior.sample_stats)
-        ),
-    )
 
 
 def _without_absent(terms: xr.Dataset, observed: xr.Dataset) -> xr.Dataset:

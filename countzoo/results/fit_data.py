@@ -3,14 +3,15 @@
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from countzoo.engine.chunks import Execution, executing
-from countzoo.errors import recorded_warnings, unknown
-from countzoo.protocol import Backend, Features, Model, Posterior
+from countzoo.errors import InputError, recorded_warnings, unknown
+from countzoo.protocol import Arrays, Backend, Features, Model, Posterior
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -42,6 +43,26 @@ class FitData:
         changed = type(self.model)(**dict(self.model) | options)
         with self.computing(), recorded_warnings():  # So that no warning is given twice.
             return changed.summarise(self.state, self.posterior)
+
+    def with_fewer_draws(self, most: int) -> "FitData":
+        """At most so many of each chain: stored ones evenly spaced, and no more made than are needed."""
+        if not isinstance(most, int | np.integer) or most < 1:
+            raise InputError(f"num_draws must be a positive whole number, not {most!r}.")
+
+        def thinned(draws: Arrays) -> Arrays:
+            return {
+                name: each[:, :, :: max(each.shape[2] // most, 1)][:, :, :most]
+                for name, each in draws.items()
+            }
+
+        posterior, count = self.posterior, min(int(most), dict(self.backend)["num_samples"])
+        return replace(
+            self,
+            backend=self.backend.model_copy(update={"num_samples": count}),
+            posterior=replace(
+                posterior, draws=thinned(posterior.draws), sample_stats=thinned(posterior.sample_stats)
+            ),
+        )
 
     def features(self) -> Features:
         problem = self.model.problem(self.state)

@@ -12,8 +12,7 @@ from countzoo.inference.plates import Plates
 from countzoo.inference.prior import Prior, flat_directions
 from countzoo.numerics.noise import as_key, substream
 from countzoo.numerics.trees import Tree
-from countzoo.protocol import Arrays, Backend, Features, LeaveOneOut, Posterior, Problem
-from countzoo.protocol.prior_predictive import PriorPredictive
+from countzoo.protocol import Arrays, Backend, Features, LeaveOneOut, Posterior, PriorPredictive, Problem
 
 _VALUES_PER_BLOCK = 2**20
 # Apart from the streams with which a backend made the draws.

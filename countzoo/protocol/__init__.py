@@ -143,6 +143,15 @@ class Features:
     """Why its predictive density means nothing beside another fit's, if so."""
 
 
+class PriorPredictive(NamedTuple):
+    observations: dict[str, np.ndarray]
+    """As one chain. Empty if the prior is flat throughout, or cannot be drawn from."""
+    flat: dict[str, float]
+    """The share of each latent site whose prior is flat, and which was taken from the posterior instead."""
+    lost: np.ndarray
+    """Each unit's share of draws with values too large to compute. Those are NaN."""
+
+
 class LeaveOneOut(NamedTuple):
     """Each is features x observations."""
 
@@ -364,6 +373,17 @@ class Backend(Settings):
     @abstractmethod
     def prior(self, problem: Problem, rows: np.ndarray, count: int) -> Arrays:
         """Draws from the prior, as one chain; NaN where it is improper."""
+
+    @abstractmethod
+    def log_prior(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> Arrays: ...
+
+    @abstractmethod
+    def prior_predictive(self, problem: Problem, draws: Arrays, rows: np.ndarray) -> PriorPredictive:
+        """New observations from the prior. Where that is flat, the posterior's draws stand in."""
+
+    @abstractmethod
+    def plates(self, problem: Problem) -> dict[str, dict[str, list[int]]]:
+        """For each site, the axis and the size of each of its plates."""
 
     @abstractmethod
     def leave_one_out(

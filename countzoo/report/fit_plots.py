@@ -11,8 +11,9 @@ import pandas as pd
 
 from countzoo.checks.limits import ESS, PARETO_K, R_HAT
 from countzoo.checks.predictive import check_predictions
-from countzoo.errors import InputError, unknown
+from countzoo.errors import InputError
 from countzoo.protocol import Plot
+from countzoo.report.named_plots import draw_named
 from countzoo.results import plots
 from countzoo.results.fit_data import FitData
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _LARGEST_SHOWN = 2.0
-_LEGEND_INCHES = 0.22
 
 
 def plots_of(fit: FitData) -> list[Plot]:
@@ -30,31 +30,13 @@ def plots_of(fit: FitData) -> list[Plot]:
 
 
 def draw_plot(fit: FitData, name: str | None, axes: Axes | None) -> Axes:
-    wanted = (name or "").casefold()
-    if wanted.startswith("predictive"):
+    if (name or "").casefold().startswith("predictive"):
         predictive = check_predictions(fit)
         if not (choices := predictive.plots):
             raise InputError(predictive.note)
     elif not (choices := plots_of(fit)):
         raise InputError("This fit has nothing to plot. fit.diagnose() may say why.")
-    exact = [plot for plot in choices if plot.title.casefold() == wanted]
-    matches = exact or [plot for plot in choices if plot.title.casefold().startswith(wanted)]
-    if not matches:
-        raise unknown("plot", name, [plot.title for plot in choices])
-    axes = plots.new_axes(matches[0].size, managed=True) if axes is None else axes
-    matches[0].draw(axes)
-    if axes.get_legend():
-        _keep_titles_above_legend(axes)
-    axes.set_title(matches[0].title, fontsize=10, parse_math=False)
-    return axes
-
-
-def _keep_titles_above_legend(axes: Axes) -> None:
-    """A title rises above inset axes, but not above a legend; and a user's `set_title` resets its padding."""
-    from matplotlib.transforms import ScaledTranslation
-
-    raised = axes.transAxes + ScaledTranslation(0, _LEGEND_INCHES, axes.figure.dpi_scale_trans)
-    axes.inset_axes((0, 0.99, 1, 0.01), transform=raised).set_axis_off()
+    return draw_named(choices, name, axes)
 
 
 def _backend_plots(units: pd.DataFrame) -> Iterator[Plot]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,8 +13,7 @@ from countzoo._version import __version__
 from countzoo.engine.chunks import take
 from countzoo.engine.runtime import physical_memory
 from countzoo.errors import InputError, inform, listed, unknown, warn
-from countzoo.protocol import Arrays, Labelled, Problem
-from countzoo.protocol.prior_predictive import PriorPredictive
+from countzoo.protocol import Arrays, Backend, Labelled, PriorPredictive, Problem
 from countzoo.results.fit_data import FitData
 from countzoo.results.single_feature import single_feature_tree
 
@@ -29,7 +27,7 @@ def to_datatree(
     """`extras` are the groups that are made only on request."""
     fit = fit if num_draws is None else fit.with_fewer_draws(num_draws)
     model, state, posterior = fit.model, fit.state, fit.posterior
-    backend: Any = fit.backend
+    backend = fit.backend
     features = fit.features()
     problem = features.problem
     rows = feature_rows(problem.names, chosen)
@@ -124,7 +122,7 @@ def _with_companions(extras: set[str], *, has_prior: bool, room: float) -> set[s
     return extras | {name for name, comes in companions.items() if comes}
 
 
-def _dims_by_plate(backend: Any, problem: Problem, labelled: Labelled) -> dict[tuple[str, int], str]:
+def _dims_by_plate(backend: Backend, problem: Problem, labelled: Labelled) -> dict[tuple[str, int], str]:
     """By site and axis. A plate has the labels of the data that lie in it, or else those of its own name."""
     try:
         plates = backend.plates(problem)

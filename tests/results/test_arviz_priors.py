@@ -48,7 +48,11 @@ def noisy(counts):
 
 @pytest.fixture(scope="module")
 def conjugate():
-    return fitted(normal_mean, num_samples=20_000).to_arviz("low", log_likelihood=True, prior=True)
+    return (
+        fitted(normal_mean, num_samples=20_000)
+        .to_arviz("low", log_likelihood=True, prior=True)
+        .sel(feature="low")
+    )
 
 
 @pytest.fixture(scope="module")
@@ -80,7 +84,7 @@ def test_discrete_latents_are_summed_out_of_the_log_prior_and_drawn_for_its_coun
         with numpyro.plate("sample", len(counts)):
             numpyro.sample("counts", cz.NegativeBinomial(level, spread), obs=counts)
 
-    tree = fitted(mixture).to_arviz("high", log_prior=True, prior_predictive=True)
+    tree = fitted(mixture).to_arviz("high", log_prior=True, prior_predictive=True).sel(feature="high")
     level = tree.posterior["level"].astype(float)
     exact = np.log(0.7 * stats.norm.pdf(level, 1, 0.5) + 0.3 * stats.norm.pdf(level, 4, 0.5))
     np.testing.assert_allclose(tree.log_prior["level"], exact)
@@ -134,7 +138,7 @@ def test_a_flat_intercept_is_taken_from_the_posterior_and_heavy_tails_are_named(
 
     fit = fitted(gene)
     with pytest.warns(cz.CountzooWarning) as caught:
-        new = fit.to_arviz("high", prior_predictive=True).prior_predictive["counts"].to_numpy()[0]
+        new = fit.to_arviz("high", prior_predictive=True).prior_predictive["counts"].to_numpy()[0, :, 0]
     informed, warned = (str(each.message) for each in caught if each.category is cz.CountzooWarning)
     assert "takes 'baseline' from the posterior" in informed
     assert "too large to compute" in warned
@@ -172,7 +176,7 @@ def test_latents_in_the_plate_of_the_counts_carry_sample_ids(local, tmp_path):
 def test_a_single_feature_can_still_be_selected(local, select):
     fit, _ = local
     single = fit.to_arviz("low")
-    assert single.posterior["level"].dims == ("chain", "draw")
+    assert single.posterior["level"].dims == ("chain", "draw", "feature")
     xr.testing.assert_identical(select(single), select(fit.to_arviz(["low"])))
     with pytest.raises(KeyError):
         single.sel(feature="high")

@@ -207,7 +207,7 @@ class Fit:
         """Write the results for a spreadsheet, where no id turns into a formula.
 
         Args:
-            path: Ends in .xlsx, .csv or .tsv.
+            path: Ends in .xlsx, .csv, .tsv or .parquet.
             columns: Whose column names to use: "countzoo", "deseq2" or "edger".
             overwrite: Replace an earlier file.
             **options: As for `results`, such as another `contrast`.

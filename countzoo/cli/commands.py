@@ -163,7 +163,7 @@ def report(
 def export(
     fit: StoredFit,
     out: Annotated[
-        Path, typer.Option(metavar="FILE", help="Ends in .xlsx, .csv or .tsv; with --into, .h5ad.")
+        Path, typer.Option(metavar="FILE", help="Ends in .xlsx, .csv, .tsv or .parquet; with --into, .h5ad.")
     ],
     columns: Annotated[
         str, typer.Option(metavar="NAMES", help="Whose column names to use: countzoo, deseq2 or edger.")

@@ -12,10 +12,13 @@ from countzoo.cli.own_models import load_fit
 from countzoo.cli.record import write_record
 from countzoo.errors import InputError, listed
 from countzoo.results.csv_files import write_csv
+from countzoo.results.parquet_files import write_parquet
 from countzoo.results.storage import FIT_FILE
 from countzoo.timing import timed
 
 RESULTS, REPORT, _RECORD, _ESTIMATES = "results.csv", "report.html", "run.json", "estimates"
+_LONG_RESULTS, _LONG = "results.parquet", 500_000
+"""A table of more rows is written as Parquet too."""
 
 
 class RunFolder:
@@ -29,7 +32,14 @@ class RunFolder:
         self._finished = bool(resume and self._earlier and not self._unfinished)
         if not self._finished:
             # The names of the estimates are known only after the fit, so any table there might be hit.
-            names = [RESULTS, _RECORD, FIT_FILE, *_tables_in(self._path), *[REPORT] * self._report]
+            names = [
+                RESULTS,
+                _LONG_RESULTS,
+                _RECORD,
+                FIT_FILE,
+                *_tables_in(self._path),
+                *[REPORT] * self._report,
+            ]
             self._output = OutputFolder(self._path, names, overwrite=self._overwrite or self._unfinished)
 
     def finished_fit(self, record: dict[str, Any], pipes: list[str]) -> Fit | None:
@@ -75,7 +85,7 @@ class RunFolder:
                 except Exception as error:  # The fit may have taken hours, and is good without a report.
                     failure = error
                     warnings.append(f"The report could not be made: {error!r}")
-            outputs = [name for name in (RESULTS, REPORT, FIT_FILE) if (stage / name).exists()]
+            outputs = [name for name in (RESULTS, _LONG_RESULTS, REPORT, FIT_FILE) if (stage / name).exists()]
             ending = {"outputs": outputs + _tables_in(stage), "timings": timings, "warnings": warnings}
             write_record(record | ending, stage / _RECORD)
         return failure
@@ -83,13 +93,15 @@ class RunFolder:
     def _stale(self) -> list[str]:
         """What describes an earlier run and may not be written again. Its record tells which is ours."""
         if self._earlier:
-            return [REPORT, *self._earlier["outputs"].intersection(_tables_in(self._path))]
+            return [REPORT, *self._earlier["outputs"].intersection([_LONG_RESULTS, *_tables_in(self._path)])]
         return [REPORT] if (self._path / FIT_FILE).exists() else []
 
 
 def _write_fit(fit: Fit, folder: Path) -> None:
     fit.save(folder / FIT_FILE)
-    write_csv(fit.results(), folder / RESULTS, index=False)
+    write_csv(results := fit.results(), folder / RESULTS, index=False)
+    if len(results) > _LONG:
+        write_parquet(results, folder / _LONG_RESULTS)
     (folder / _ESTIMATES).mkdir()
     for name, table in fit.estimates().items():
         write_csv(table, folder / _ESTIMATES / f"{name}.csv", index=True)

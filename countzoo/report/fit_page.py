@@ -20,6 +20,7 @@ from countzoo.report.page import render, write_page
 from countzoo.results.config_text import config_sections, toml_text
 from countzoo.results.fit_data import FitData
 from countzoo.results.overview import FDR_LEVEL, count_calls, strongest_first
+from countzoo.results.priors_in_words import priors_sentences
 
 _MOST_ROWS, _MOST_COLUMNS, _NOTEBOOK_ROWS = 50_000, 32, 5
 _FILES_TO_NAME = {"counts": "counts.tsv", "samples": "samples.csv"}
@@ -47,7 +48,13 @@ def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool, sh
 
 def notebook_html(fit: FitData) -> str:
     top = _informative(strongest_first(fit.results).head(_NOTEBOOK_ROWS)).iloc[:, :12]
-    return render("notebook.html", diagnosis=diagnose(fit), overview=_overview(fit), top=top)
+    return render(
+        "notebook.html",
+        diagnosis=diagnose(fit),
+        overview=_overview(fit),
+        top=top,
+        priors=priors_sentences(fit),
+    )
 
 
 def results_to_show(results: pd.DataFrame) -> tuple[pd.DataFrame, str]:

@@ -11,6 +11,7 @@ import pandas as pd
 from countzoo.engine.files import replacing
 from countzoo.errors import InputError, listed, unknown, warn
 from countzoo.results.overview import has_values
+from countzoo.results.parquet_files import write_parquet
 from countzoo.results.table import EFFECT_COLUMNS
 
 _NAMES = {
@@ -24,12 +25,16 @@ _SHEET_ROWS, _SHEET_COLUMNS = 2**20, 2**14
 
 def export(results: pd.DataFrame, path: str | PathLike[str], columns: str, *, overwrite: bool) -> None:
     suffix = Path(path).suffix.lower()
-    if suffix not in (".xlsx", *_SEPARATORS):
-        raise InputError(f"Cannot tell the format of {Path(path).name}. End its name in .xlsx, .csv or .tsv.")
+    if suffix not in (".xlsx", ".parquet", *_SEPARATORS):
+        raise InputError(
+            f"Cannot tell the format of {Path(path).name}. End its name in .xlsx, .csv, .tsv or .parquet."
+        )
     table = _renamed(results, columns)
     with replacing(path, overwrite=overwrite) as partial:
         if suffix == ".xlsx":
             _write_workbook(table, partial)
+        elif suffix == ".parquet":
+            write_parquet(table, partial)
         else:
             _write_text(table, partial, _SEPARATORS[suffix])
 

@@ -11,14 +11,17 @@ PAGES = ["README.md", "CONTRIBUTING.md", "examples/README.md"]
 PAGES += sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**/*.md"))
 # These sample, compare, or compile the costlier models. Their names are still checked in every run.
 SLOW = {
+    "docs/arviz.md",
     "docs/backends.md",
     "docs/coming-from/geodiff.md",
     "docs/command-line.md",
     "docs/comparing.md",
     "docs/custom-models.md",
+    "docs/declarations.md",
     "docs/diagnosing.md",
     "docs/geomx.md",
     "docs/mixed.md",
+    "docs/priors.md",
     "docs/threshold.md",
 }
 WITH_SNIPPETS = [page for page in PAGES if "```" in (ROOT / page).read_text(encoding="utf-8")]

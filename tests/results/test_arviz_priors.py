@@ -63,16 +63,17 @@ def local():
 
 def test_the_log_prior_completes_numpyros_joint_density(local):
     _, tree = local
-    draw = tree.isel(chain=0, draw=7)
+    draw = tree.isel(chain=0, draw=7, feature=0)
     with jax.enable_x64():
         sites = {name: draw.posterior[name].to_numpy().astype(float) for name in draw.log_prior}
-        joint = float(log_density(noisy, (COUNTS[:, 0],), {}, sites)[0])
+        joint, trace = log_density(noisy, (COUNTS[:, 0],), {}, sites)
+        expected = float(joint - trace["counts"]["fn"].log_prob(COUNTS[:, 0]).sum())
     assert set(sites) == {"level", "sd", "unused", "z"}
     assert float(draw.log_prior["sd"]) == pytest.approx(
         stats.lognorm.logpdf(sites["sd"], 0.3, 0, np.exp(-1.5))
     )
     prior = sum(float(term) for term in draw.log_prior.data_vars.values())
-    assert prior + float(draw.log_likelihood["counts"].sum()) == pytest.approx(joint)
+    assert prior == pytest.approx(expected)
 
 
 @pytest.mark.long
@@ -149,7 +150,7 @@ def test_a_flat_intercept_is_taken_from_the_posterior_and_heavy_tails_are_named(
 
 def test_latents_in_the_plate_of_the_counts_carry_sample_ids(local, tmp_path):
     fit, tree = local
-    own = {name: each.dims[2:] for name, each in tree.posterior.data_vars.items()}
+    own = {name: each.dims[3:] for name, each in tree.posterior.data_vars.items()}
     assert own == {
         **dict.fromkeys(["level", "sd", "twice"], ()),
         "rate": ("sample_id",),
@@ -166,7 +167,7 @@ def test_latents_in_the_plate_of_the_counts_carry_sample_ids(local, tmp_path):
     "select",
     [
         lambda tree: tree.sel(feature="low"),
-        lambda tree: tree.posterior.isel(feature=0),
+        lambda tree: tree.posterior.isel(feature=0).to_dataset(),
         lambda tree: tree["posterior"].dataset.squeeze("feature"),
         lambda tree: tree.posterior["z"].sel(feature=["low"]),
         lambda tree: tree.posterior.rate.mean(["chain", "draw"]).sel(feature="low", sample_id="s1"),

@@ -16,6 +16,7 @@ from countzoo.data.counts import check_counts, dense_counts
 from countzoo.data.identity import data_checksums
 from countzoo.data.lengths import LENGTH_LAYER
 from countzoo.errors import CountzooWarning, InputError
+from countzoo.models.glm_eiv.model import GLMEIV
 from countzoo.models.glm_eiv.screen import read_screen
 from countzoo.models.mash import glm_pca
 from countzoo.models.mash.inputs import read_inputs
@@ -85,7 +86,7 @@ def test_every_use_of_a_matrix_on_disk_gives_the_plain_answer(stored, storage, c
     mash = read_inputs(Options(condition="donor", replicate="none", min_total=1), data)
     assert np.array_equal(mash.counts[:, 0], np.transpose(sums)[1:12])
 
-    screen = read_screen(data, GUIDES, PAIRS, counts=[True, True])
+    screen = read_screen(data, GLMEIV(guides=GUIDES, pairs=PAIRS))
     assert np.array_equal(screen.genes, COUNTS.T[[3, 1, 3, 0]])
     assert np.array_equal(screen.targets, COUNTS.T[[11, 11, 10, 10]] + COUNTS.T[9])
     assert screen.statuses().tolist() == ["ok", "ok", "ok", "no_gene_counts"]
@@ -219,7 +220,7 @@ def test_a_file_that_was_closed_is_named_as_the_cause(stored, storage):
 def test_repeated_places_add_up_and_stored_zeros_are_no_reads():
     values, genes = np.array([200, 200, 0, 1], np.uint8), [3, 3, 1, 9]
     data = labelled(sparse.csr_matrix((values, genes, [0, 3, 4]), (2, 13)))
-    screen = read_screen(data, GUIDES, PAIRS, counts=[True, True])
+    screen = read_screen(data, GLMEIV(guides=GUIDES, pairs=PAIRS))
     assert dense_counts(data)[3].tolist() == np.asarray(screen.genes)[0].tolist() == [400, 0]
     assert screen.statuses()[1] == "no_gene_counts"
 
@@ -243,7 +244,7 @@ def test_memory_is_a_fraction_of_the_matrix(tmp_path, storage, monkeypatch):
         data = read(path)
         data_checksums(data[np.arange(2000) > 0])
         read_inputs(Options(condition="donor"), data)
-        read_screen(data, GUIDES, PAIRS, counts=[True, True])
+        read_screen(data, GLMEIV(guides=GUIDES, pairs=PAIRS))
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

@@ -7,7 +7,8 @@
 
 A response's effect is the last of its coefficients. With background reads the two groups could exchange
 their labels, so pi is at most 1/2. The priors are weak; `vagueness` widens them until they are flat.
-An `effect_prior`, which is in log2, replaces that of the gene's effect.
+An `effect_prior`, which is in log2, replaces that of the gene's effect. In a comparison with controls the
+gene has `weights`: each cell's probability of carrying the target or a control, and nothing else.
 """
 
 import functools
@@ -20,7 +21,7 @@ import numpyro
 from numpyro import handlers
 from numpyro.distributions import Bernoulli, Distribution, Logistic, Normal, constraints
 
-from countzoo.models.glm_eiv.likelihoods import Gated, Likelihood
+from countzoo.models.glm_eiv.likelihoods import Gated, Likelihood, Weighted
 from countzoo.models.priors.prior import Prior
 from countzoo.results.table import LOG2
 
@@ -81,7 +82,10 @@ def pair(
     gene_parameters, guide_parameters = parameters("gene", gene), parameters("guide", guide)
     with numpyro.plate("cell", covariates.shape[1]):
         perturbed = numpyro.sample("perturbed", Bernoulli(pi), infer={"enumerate": "parallel"})
-        numpyro.sample("gene", response("gene", *gene_parameters, perturbed), obs=gene["values"])
+        expression = response("gene", *gene_parameters, perturbed)
+        if "weights" in gene:
+            expression = Weighted(expression, gene["weights"]).mask(gene["weights"] > 0)
+        numpyro.sample("gene", expression, obs=gene["values"])
         numpyro.sample("guide", response("guide", *guide_parameters, perturbed), obs=guide["values"])
 
 

@@ -75,15 +75,16 @@ class Tally(NamedTuple):
     """How many have any weight. Mostly that is the first alone."""
 
     @classmethod
-    def of(cls, y: Array, *, counts: bool) -> "Tally":
+    def of(cls, y: Array, *, counts: bool, weights: Array | None = None) -> "Tally":
+        weights = jnp.ones(len(y)) if weights is None else weights
         if not counts:
-            return cls(y[None], jnp.ones((1, len(y))), jnp.array(1))
+            return cls(y[None], weights[None], jnp.array(1))
         width = min(_TALLIED, len(y))
         large, filling = y >= width, jnp.zeros(-len(y) % width)
-        cells = jnp.zeros(width).at[y.astype(int)].add(1, mode="drop")
+        cells = jnp.zeros(width).at[y.astype(int)].add(weights, mode="drop")
         values = jnp.concatenate([jnp.arange(width), y, filling]).reshape(-1, width)
-        weights = jnp.concatenate([cells, large, filling]).reshape(-1, width)
-        return cls(values, weights, jnp.where(large.any(), len(values), 1))
+        tiled = jnp.concatenate([cells, large * weights, filling]).reshape(-1, width)
+        return cls(values, tiled, jnp.where(large.any(), len(values), 1))
 
     def sum(self, function: Callable[[Array], Tree]) -> Tree:
         """Over the cells, of an elementwise function of their readings."""

@@ -139,6 +139,26 @@ class _PoissonCounts(distributions.Poisson):
         return poisson(key, jnp.broadcast_to(self.rate, self.shape(sample_shape)))
 
 
+class Weighted(distributions.Distribution):
+    """Each reading's log density counts with its weight."""
+
+    pytree_data_fields = ("base_dist", "weights")
+
+    def __init__(self, base_dist: distributions.Distribution, weights: Array) -> None:
+        self.base_dist, self.weights = base_dist, weights
+        super().__init__(base_dist.batch_shape, validate_args=False)
+
+    @property
+    def support(self) -> distributions.constraints.Constraint:
+        return self.base_dist.support
+
+    def log_prob(self, value: Array, intermediates: list | None = None) -> Array:
+        return self.weights * self.base_dist.log_prob(value)
+
+    def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
+        return self.base_dist.sample(key, sample_shape)
+
+
 class Gated(distributions.Distribution):
     """Zero where the gate is shut, and `counts` where it is open."""
 

@@ -16,6 +16,7 @@ from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.declared import with_effect
 from countzoo.models.glm_eiv import estimates, plots
+from countzoo.models.glm_eiv.cell_counts import warn_of_empty
 from countzoo.models.glm_eiv.declaration import (
     COEF_SD,
     FLAT,
@@ -26,6 +27,7 @@ from countzoo.models.glm_eiv.declaration import (
     pair_with_counts,
 )
 from countzoo.models.glm_eiv.learnt_prior import learn_scale, learnt_prior
+from countzoo.models.glm_eiv.negative_controls import warn_unless_calibrated
 from countzoo.models.glm_eiv.null_glm import plain_glms
 from countzoo.models.glm_eiv.options import Options
 from countzoo.models.glm_eiv.pilot import starting_sites
@@ -80,7 +82,7 @@ class GLMEIV(Options, Model[State]):
     statuses: ClassVar[dict[str, Status]] = STATUSES
     state_type: ClassVar[type] = State
     summary_options: ClassVar[tuple[str, ...]] = ("cutoff",)
-    data_options: ClassVar[tuple[str, ...]] = ("guides", "pairs")
+    data_options: ClassVar[tuple[str, ...]] = ("guides", "pairs", "positions", "given_assignments")
 
     @property
     def needs_counts(self) -> bool:
@@ -95,18 +97,21 @@ class GLMEIV(Options, Model[State]):
             )
         responses, covariates = self._responses(), np.ascontiguousarray(design.matrix.T)
         offsets = {name: response.offsets(data.obs) for name, response in responses.items()}
-        for response in responses.values():
-            response.warn_unless_sized()
+        responses["gene"].warn_unless_sized()
+        if self.given_assignments is None:
+            responses["guide"].warn_unless_sized()
         if chosen := prior_for(self.priors, "effect"):
             warn_unless_centred(chosen)
-        counted = [response.kind.likelihood.counts for response in responses.values()]
-        screen = read_screen(data, self.guides, self.pairs, counts=counted)
+        screen = read_screen(data, self)
         status = screen.statuses()
+        if screen.guide_cells is not None:
+            warn_of_empty(screen.guide_cells, screen.target_cells, screen.pairs["target"])
+        controls = {} if screen.weights is None else {"gene": screen.weights.controls}
 
         readings, plain = {}, {}
         for name, rows in zip(RESPONSES, (screen.genes, screen.targets), strict=True):
             readings[name], plain[name] = plain_glms(
-                responses[name], rows[status == OK], offsets[name], covariates
+                responses[name], rows[status == OK], offsets[name], covariates, controls.get(name)
             )
         cells, vagueness = data.obs_names.to_numpy(str), 1.0 if bayesian or self.priors else FLAT
         state = State(cells, screen, design, offsets, vagueness, status, readings, plain, start={})
@@ -121,6 +126,8 @@ class GLMEIV(Options, Model[State]):
             "gene": state.readings["gene"] | {"values": screen.genes[fitted]},
             "guide": state.readings["guide"] | {"values": screen.targets[fitted]},
         }
+        if screen.weights is not None:
+            units["gene"]["weights"] = screen.weights[fitted]
         shared = {
             "kinds": {name: response.kind for name, response in self._responses().items()},
             "offsets": state.offsets,
@@ -143,9 +150,12 @@ class GLMEIV(Options, Model[State]):
             descriptions=descriptions,
             unfitted=state.status,
         )
-        table["inflated_dispersion"] = table["inflated_dispersion"] == 1
+        for flag in ("inflated_dispersion", "rests_on_few"):
+            table[flag] = table[flag] == 1
         warn_of_doubts(problem.names, table[fitted], len(state.cells))
-        return table.join(pairs.drop(columns=["gene", "target"]))
+        table = table.join(pairs.drop(columns=["gene", "target"]))
+        warn_unless_calibrated(table)
+        return table
 
     def label(self, state: State, draws: Arrays, rows: np.ndarray) -> Labelled:
         units = self.problem(state).units
@@ -175,6 +185,7 @@ class GLMEIV(Options, Model[State]):
             "covariates": new_rows(state.design, samples).T,
         }
         units = {name: problem.units[name] | {"values": unseen} for name in RESPONSES}
+        units["gene"].pop("weights", None)
         return replace(features, problem=Problem(gene_given_states, problem.names, units, shared))
 
     def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
@@ -197,6 +208,9 @@ class GLMEIV(Options, Model[State]):
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         problem, pairs = self.problem(state), results[state.status == OK]
         found = {"parameters": estimates.parameters(problem, posterior, pairs, state.design)}
+        if state.screen.guide_cells is not None and state.screen.target_cells is not None:
+            found["guides"] = state.screen.guide_cells.set_index("grna")
+            found["targets"] = state.screen.target_cells.set_index("target")
         if self.assignments:
             found["assignments"] = estimates.assignments(problem, posterior, pairs, state.cells)
         return found

@@ -13,17 +13,28 @@ from countzoo.models.glm_eiv.response import Response, fit_glm
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
 
+_FEWEST_NONZERO = 50
+"""A gene with reads in fewer control cells takes its dispersion from all cells."""
+
 
 def plain_glms(
-    options: ResponseOptions, rows: SparseRows, offset: np.ndarray, covariates: np.ndarray
+    options: ResponseOptions,
+    rows: SparseRows,
+    offset: np.ndarray,
+    covariates: np.ndarray,
+    controls: np.ndarray | None = None,
 ) -> tuple[Arrays, Arrays]:
-    """For each pair: its response's `dispersion` and `coef_sd`, and what the plain GLM found."""
+    """For each pair: its response's `dispersion` and `coef_sd`, and what the plain GLM found.
+
+    `controls` is each cell's probability of being one, if the fit is to leave out the other targets' effects.
+    """
     likelihood, given = options.kind.likelihood, options.given_dispersion
     shared = {
         "kind": Kind(likelihood, free_dispersion=likelihood.has_dispersion and given is None),
         "dispersion": np.float64(given or 1),
         "offset": offset,
         "covariates": covariates,
+        "controls": controls,
     }
     return once_each(_fit, rows, rows, shared, f"Fitting each {options.name}")
 
@@ -36,16 +47,18 @@ def once_each(kernel: Kernel, units: Tree, rows: SparseRows, shared: Tree, label
 
 def _fit(values: Array, shared: Tree) -> Tree:
     kind, offset, covariates = shared["kind"], shared["offset"], shared["covariates"]
-    everyone = jnp.ones_like(values)
-    level = kind.likelihood.shift(values, offset, everyone)
-    dispersion = kind.likelihood.moment_dispersion(values, offset + level, everyone)
+    weights, cells = jnp.ones_like(values), {"values": values}
+    if (controls := shared["controls"]) is not None:
+        weights = cells["weights"] = jnp.where(controls @ (values != 0) >= _FEWEST_NONZERO, controls, 1)
+    level = kind.likelihood.shift(values, offset, weights)
+    dispersion = kind.likelihood.moment_dispersion(values, offset + level, weights)
     # A Gaussian's coefficients are in the readings' own units.
     unit = 1.0 if kind.likelihood.counts else jnp.sqrt(level**2 + dispersion)
     readings = {
         "dispersion": dispersion if kind.free_dispersion else shared["dispersion"],
         "coef_sd": COEF_SD * unit,
     }
-    response = Response.of(readings | {"values": values}, kind, offset, covariates, jnp.array(FLAT)).plain()
+    response = Response.of(readings | cells, kind, offset, covariates, jnp.array(FLAT)).plain()
     start = jnp.zeros(response.size).at[0].set(level).at[len(covariates) :].set(jnp.log(dispersion))
     best = fit_glm(response.given(0), start)
     # A failed fit leaves its pairs without a likelihood, and so not converged.

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Literal, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from countzoo.data.counts import numeric_column, positive_column
 from countzoo.errors import InputError, warn
@@ -16,6 +16,7 @@ from countzoo.models.priors.option import Priors, priors_field
 from countzoo.settings import Settings
 
 LikelihoodName = Literal["negative_binomial", "poisson", "gaussian"]
+PairKind = Literal["all", "negative_controls", "own_gene", "nearby"]
 
 
 @dataclass(frozen=True)
@@ -60,8 +61,24 @@ class ResponseOptions:
 class Options(Settings):
     guides: Path | pd.DataFrame = Field(examples=["guides.csv"])
     """A table with the columns grna and target. A target's guides are summed."""
-    pairs: Path | pd.DataFrame = Field(examples=["pairs.csv"])
-    """A table with the columns gene and target. An optional column type can say "negative_control"."""
+    pairs: PairKind | Annotated[list[PairKind], Field(min_length=1)] | Path | pd.DataFrame = Field(
+        examples=["pairs.csv"]
+    )
+    """A table with the columns gene and target, whose optional column type can say "negative_control". Or
+    the pairs to build: "all", "negative_controls", "own_gene", "nearby", or a list of these."""
+    positions: Path | pd.DataFrame | None = Field(None, examples=["positions.csv"])
+    """For "nearby" pairs, a table of genes and targets with the columns name, chromosome and position."""
+    given_assignments: Path | pd.DataFrame | None = Field(None, examples=["assignments.csv"])
+    """A table with the columns cell and grna, which is taken as certain in place of the guide counts."""
+    distance: PositiveInt = 500_000
+    """How many bases a "nearby" gene may lie from the target."""
+    control_targets: list[str] | None = Field(None, examples=[["non-targeting"]])
+    """The targets that perturb nothing. By default they are found from the tables' types, or by name."""
+    compare_with: Literal["controls", "others"] | None = Field(None, examples=["controls"])
+    """Whether a target's cells are compared with the cells of "controls" or with all "others". By default
+    with the controls if most cells carry one guide."""
+    per_guide: bool = False
+    """Whether each guide is tested on its own, in place of its target."""
     design: str = Field("~ 1", examples=["~ batch + p_mito"])
     """A formula of the covariates, for gene and guide alike."""
     gene_library_size: str | None = Field(None, examples=["gene_n_umis"])
@@ -91,8 +108,26 @@ class Options(Settings):
     assignments: bool = False
     """Whether the estimates include a table of the cells that carry each target."""
 
+    @property
+    def built_pairs(self) -> list[PairKind]:
+        """The kinds of pair to build; none if the pairs are a table."""
+        return (
+            [self.pairs]
+            if isinstance(self.pairs, str)
+            else self.pairs
+            if isinstance(self.pairs, list)
+            else []
+        )
+
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
+        if "nearby" in self.built_pairs and self.positions is None:
+            raise InputError('The pairs "nearby" need the table positions. Give it, or choose other pairs.')
+        if self.compare_with == "controls" and not self._responses()["guide"].kind.likelihood.counts:
+            raise InputError(
+                'compare_with = "controls" needs to know the control cells. Give guide counts, with another '
+                "guide_likelihood, or given_assignments."
+            )
         if self.form == "zero_inflated" and self.guide_likelihood == "gaussian":
             raise InputError(
                 'A zero-inflated guide needs counts: use guide_likelihood = "poisson" or "negative_binomial".'
@@ -111,7 +146,11 @@ class Options(Settings):
         )
         gene = self.gene_likelihood, dispersion, self.gene_library_size, self.gene_offset
         guide = self.guide_likelihood, self.guide_dispersion, self.guide_library_size, self.guide_offset
+        zero_inflated = self.form == "zero_inflated"
+        if self.given_assignments is not None:
+            # They become guide counts that leave no doubt: none, or very many.
+            guide, zero_inflated = ("poisson", "per_pair", None, None), True
         return {
             "gene": ResponseOptions("gene", *gene),
-            "guide": ResponseOptions("guide", *guide, zero_inflated=self.form == "zero_inflated"),
+            "guide": ResponseOptions("guide", *guide, zero_inflated=zero_inflated),
         }

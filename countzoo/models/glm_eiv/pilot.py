@@ -93,7 +93,7 @@ def _share(membership: Array) -> Array:
 def _fit_levels(response: Response, membership: Array) -> Array:
     """The parameters of a frozen response."""
     y, likelihood, eta = response.readings["values"], response.kind.likelihood, response.offset
-    weights = [1 - membership + 1e-12, membership + 1e-12]
+    weights = [response.weights * group + 1e-12 for group in (1 - membership, membership)]
     low, high = (likelihood.shift(y, eta, each) for each in weights)
     levels = [low, high - low] if response.has_effect else [high]
     if response.kind.free_dispersion:

@@ -33,7 +33,7 @@ class Response:
     def of(
         cls, readings: Readings, kind: Kind, offset: Array, covariates: Array, vagueness: Array
     ) -> "Response":
-        tally = Tally.of(readings["values"], counts=kind.likelihood.counts)
+        tally = Tally.of(readings["values"], counts=kind.likelihood.counts, weights=readings.get("weights"))
         return cls(readings, kind, offset, covariates, vagueness, tally, has_effect=not kind.zero_inflated)
 
     def plain(self) -> "Response":
@@ -41,6 +41,10 @@ class Response:
         return replace(
             self, kind=replace(self.kind, zero_inflated=False), has_effect=False, effect_prior=None
         )
+
+    @property
+    def weights(self) -> Array:
+        return self.readings.get("weights", jnp.ones_like(self.offset))
 
     @property
     def coefficients(self) -> int:
@@ -75,6 +79,8 @@ class Response:
             slopes.append(first)
             curvatures.append([*(reach * cross for reach in reaches), second])
         terms = Terms(likelihood.misfit(*at), slopes, curvatures)
+        if "weights" in self.readings:
+            terms = jax.tree.map(lambda term: self.weights * term, terms)
         if not self.kind.zero_inflated:
             return terms
         # An unperturbed cell can have no read. Unlike infinity, 1e300 vanishes under no weight.

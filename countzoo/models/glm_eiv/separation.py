@@ -49,12 +49,13 @@ def contradiction(gene: Response, parameters: Array, by_guide: Array) -> Array:
     low, high = (likelihood.distribution(gene.eta(parameters, state), dispersion).mean for state in (0, 1))
     mean = (1 - by_guide) * low + by_guide * high
     fitted = log(mean) if likelihood.counts else mean
-    freed = fitted + likelihood.shift(y, fitted, by_guide)
-    gain = by_guide @ (likelihood.misfit(y, fitted, dispersion) - likelihood.misfit(y, freed, dispersion))
+    weights = gene.weights * by_guide
+    freed = fitted + likelihood.shift(y, fitted, weights)
+    gain = weights @ (likelihood.misfit(y, fitted, dispersion) - likelihood.misfit(y, freed, dispersion))
     # Cells of doubtful state vary by more than the likelihood says.
     within = likelihood.distribution(fitted, dispersion).variance
     between = by_guide * (1 - by_guide) * (high - low) ** 2
-    return 2 * gain * (by_guide @ within) / (by_guide**2 @ (within + between))
+    return 2 * gain * (weights @ within) / (weights**2 @ (within + between))
 
 
 def dispersion_strain(gene: Response, parameters: Array, membership: Array, plain: dict[str, Array]) -> Array:

@@ -5,13 +5,21 @@ from countzoo.protocol import Status
 
 NO_GENE_COUNTS = "no_gene_counts"
 NO_GUIDE_COUNTS = "no_guide_counts"
+NO_CELLS = "no_cells"
+NO_CONTROLS = "no_controls"
 NO_SEPARATION = "no_separation"
 GENE_OUTLIERS = "gene_outliers"
 INVERTED = "inverted"
 
 STATUSES = protocol.STATUSES | {
-    NO_GENE_COUNTS: Status("the gene has no reads in any cell"),
+    NO_GENE_COUNTS: Status("the gene has no reads in any compared cell"),
     NO_GUIDE_COUNTS: Status("the target's guides have no reads in any cell"),
+    NO_CELLS: Status(
+        "no cell clearly carries the target and no other, so none can be compared with controls"
+    ),
+    NO_CONTROLS: Status(
+        "the target is a control, and there are too few other control cells to compare it with"
+    ),
     NO_SEPARATION: Status(
         "the guide counts show no group of perturbed cells, so no effect can be estimated",
         'For no_separation, look at the guide mixtures: fit.plot("guide").',

@@ -4,16 +4,19 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy.special import chdtrc
 
 from countzoo.engine.chunks import map_units
 from countzoo.models.glm_eiv.declaration import RESPONSES
+from countzoo.models.glm_eiv.influence import with_few_cells_discounted, without_strongest
+from countzoo.models.glm_eiv.response import Response, fit_glm
 from countzoo.models.glm_eiv.separation import LARGEST_STRAIN, contradiction, dispersion_strain, statuses
 from countzoo.models.glm_eiv.thresholding import attenuation, thresholded_effect
 from countzoo.models.glm_eiv.updates import Pair
 from countzoo.models.priors.summary import posterior_columns
 from countzoo.numerics.trees import Tree
-from countzoo.protocol import OK, ZERO_GROUP, Arrays, Posterior, Problem
+from countzoo.protocol import OK, USABLE, ZERO_GROUP, Arrays, Posterior, Problem
 from countzoo.results.effects import signed_effect, site_summaries, wald_test
 from countzoo.results.table import LOG2
 
@@ -66,6 +69,7 @@ def summarise_pairs(
         estimates = signed_effect(
             posterior.draws["gene_coef"][..., -1].reshape(len(status), -1).astype(float)
         )
+    estimates = with_few_cells_discounted(estimates, found, np.isin(status, USABLE) & posterior.converged)
     estimates |= {"status": status, "pi": values["pi"], "pi_se": errors["pi"]}
     estimates["inflated_dispersion"] = found.get("strain", np.zeros(len(status))) > LARGEST_STRAIN
     estimates |= {name: found[name] for name in ("threshold_log2_fc", "threshold_se", *_ATTENUATIONS)}
@@ -84,13 +88,15 @@ def _examine(unit: Tree, shared: Tree) -> Tree:
     pair, position, plain = Pair(**unit["data"], **arguments), unit["position"], unit["plain"]
     cells, (gene, guide) = pair.indicators(position), pair.split(position)
     effect, error = thresholded_effect(pair, gene, cutoff)
+    if "weights" in pair.gene.readings:
+        plain = plain | {"gene": _plain_fit(pair.gene, gene)}
     of_gene, of_guide = (
         response.remainder(own) if response.kind.free_dispersion else plain[name]["remainder"]
         for name, response, own in zip(RESPONSES, pair.responses, (gene, guide), strict=True)
     )
     # A response's gain is over the model in which it alone is the same in both groups.
     (_, gene_alone), (by_guide, guide_alone) = cells.judged_by(0), cells.judged_by(1)
-    groups = 1 - cells.membership, cells.membership
+    groups = [pair.gene.weights * group for group in (1 - cells.membership, cells.membership)]
     columns = {
         "log_likelihood": cells.log_evidence - of_gene - of_guide,
         "gene_gain": cells.log_evidence - of_gene - guide_alone - plain["gene"]["log_likelihood"],
@@ -101,11 +107,19 @@ def _examine(unit: Tree, shared: Tree) -> Tree:
         "expected_reads": jnp.stack([groups[s] @ jnp.exp(pair.gene.eta(gene, 1 - s)) for s in (0, 1)]),
         "threshold_log2_fc": effect / LOG2,
         "threshold_se": error / LOG2,
-    }
+    } | without_strongest(pair.gene, gene, cells)
     # Only a dispersion that was estimated without the groups, and then held, can be under strain.
     if "dispersion_slope" in plain["gene"] and not pair.gene.kind.free_dispersion:
         columns["strain"] = dispersion_strain(pair.gene, gene, cells.membership, plain["gene"])
     return columns, pair.guide.readings["values"], cells.membership
+
+
+def _plain_fit(gene: Response, parameters: Array) -> dict[str, Array]:
+    """The GLM without the perturbation, in this pair's own cells."""
+    plain = gene.plain()
+    best = fit_glm(plain.given(0), jnp.delete(parameters, gene.coefficients - 1)).position
+    remainder = plain.remainder(best)
+    return {"log_likelihood": -plain.terms(best).misfit.sum() - remainder, "remainder": remainder}
 
 
 def _classical(effect: np.ndarray, error: np.ndarray, empty: np.ndarray, found: Arrays) -> Arrays:

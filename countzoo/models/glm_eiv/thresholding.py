@@ -23,6 +23,7 @@ def thresholded_effect(pair: Pair, start: Array, cutoff: Array) -> tuple[Array, 
     unshrunk = replace(pair.gene, effect_prior=None)
     best, effect = fit_glm(unshrunk.given(called), start), pair.gene.coefficients - 1
     reads = pair.gene.readings["values"] if pair.gene.kind.likelihood.counts else jnp.ones(pair.cells)
+    reads *= pair.gene.weights
     usable = best.converged & (called @ reads > 0) & ((1 - called) @ reads > 0)
     withheld = jnp.where(usable, 0, jnp.nan)
     return best.position[effect] + withheld, jnp.linalg.norm(best.root[effect]) + withheld

@@ -192,7 +192,7 @@ def _data_sets(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
     real = np.broadcast_to(observed, (len(simulated), 1, *observed.shape))
     sets = np.concatenate([real, simulated], axis=1, dtype=float)
     sets = sets.reshape(*sets.shape[:2], -1, observed.shape[-1] if observed.ndim > 1 else 1)
-    present = np.isfinite(sets).all(axis=(0, 1))
+    present = np.asarray(np.isfinite(sets).all(axis=(0, 1)))
     return np.where(present, sets, np.nan)[:, :, present.any(axis=1)]
 
 

@@ -195,7 +195,7 @@ def _judged_sites(density: Density, values: Tree, unit: Tree, shared: Tree) -> l
     model = handlers.seed(handlers.substitute(shared["declaration"], values), 0)
     trace = handlers.trace(model).get_trace(**unit["data"], **shared["data"])
     derived = [] if density.integrated_size else [name for name in values if name not in density.latent]
-    judged = []
+    judged: list[str] = []
     for name in density.estimated:
         if _innermost(trace[name]["fn"].support, "base_constraint") is constraints.real:
             alike = [other for other in derived if jnp.shape(values[other]) == jnp.shape(values[name])]

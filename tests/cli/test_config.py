@@ -135,7 +135,7 @@ class Screen(cz.models.NBGLM):
 
 
 def test_a_models_own_tables_go_under_data(tmp_path, monkeypatch):
-    monkeypatch.setattr("countzoo.cli.config.MODELS", {"screen": Screen})
+    monkeypatch.setattr("countzoo.cli.config.configurable_model", {"screen": Screen}.get)
     guides = pd.DataFrame({"grna": ["g1"], "target": ["t1"]})
     data = AnnData(csr_matrix([[1, 0], [2, 3]]), pd.DataFrame({"x": [1, 2]}, ["a", "b"]))
     simulation = Simulation(data, pd.DataFrame({"effect": [1]}), {"design": "~ x", "guides": guides})

@@ -2,6 +2,7 @@
 
 python -m benchmarks.scaling_inputs atlas FOLDER CELLS
 python -m benchmarks.scaling_inputs screen FOLDER CELLS PAIRS
+python -m benchmarks.scaling_inputs all_pairs FOLDER CELLS GENES TARGETS
 """
 
 import sys
@@ -64,19 +65,40 @@ def atlas(folder: Path, cells: int, genes: int = 20_000, donors: int = 48, pool:
 
 
 def screen(folder: Path, cells: int, pairs: int, other_genes: int = 7500) -> None:
-    """A gene is in two pairs and a target, of two guides, in ten. Every tenth gene answers to a target.
-
-    A paired gene has reads in about a third of the cells, and a target is in 0.5% of them.
-    """
-    random = np.random.default_rng(0)
+    """A gene is in two pairs and a target in ten. Every tenth gene answers to a target."""
     pair = np.arange(pairs)
     gene, target = pair // 2, pair // 20 * 2 + pair % 2
     genes, targets = (
         np.array(numbered("gene", gene.max() + 1)),
         np.array(numbered("target", target.max() + 1)),
     )
-    guides = [f"{name}_g{number}" for name in targets for number in (1, 2)]
     pd.DataFrame({"gene": genes[gene], "target": targets[target]}).to_csv(folder / "pairs.csv", index=False)
+    write_screen(folder, cells, genes, targets, (gene[::20], target[::20]), other_genes)
+
+
+def all_pairs(folder: Path, cells: int, gene_count: int, target_count: int) -> None:
+    """Every tenth gene answers to a target. truth.csv lists those pairs."""
+    genes, targets = np.array(numbered("gene", gene_count)), np.array(numbered("target", target_count))
+    gene = np.arange(0, gene_count, 10)
+    target = gene % target_count
+    write_screen(folder, cells, genes, targets, (gene, target), other_genes=0)
+    pd.DataFrame({"gene": genes[gene], "target": targets[target]}).to_csv(folder / "truth.csv", index=False)
+
+
+def write_screen(
+    folder: Path,
+    cells: int,
+    genes: np.ndarray,
+    targets: np.ndarray,
+    halved: tuple[np.ndarray, np.ndarray],
+    other_genes: int,
+) -> None:
+    """A gene has reads in about a third of the cells, and a target, of two guides, is in 0.5% of them.
+
+    `halved` numbers the genes and the targets of the pairs with an effect.
+    """
+    random, (gene, target) = np.random.default_rng(0), halved
+    guides = [f"{name}_g{number}" for name in targets for number in (1, 2)]
     pd.DataFrame({"grna": guides, "target": targets.repeat(2)}).to_csv(folder / "guides.csv", index=False)
 
     gene_depth, guide_depth = random.lognormal(0, 0.4, (2, cells, 1))
@@ -95,7 +117,7 @@ def screen(folder: Path, cells: int, pairs: int, other_genes: int = 7500) -> Non
     def block(rows: slice) -> sparse.csr_matrix:
         mean = gene_depth[rows] * level
         perturbed = random.random((len(mean), len(targets))) < 0.005
-        mean[:, gene[::20]] *= np.where(perturbed[:, target[::20]], 0.5, 1)
+        mean[:, gene] *= np.where(perturbed[:, target], 0.5, 1)
         parts = (
             random.poisson(mean * random.gamma(5, 0.2, mean.shape)),
             unpaired[: len(mean)],
@@ -109,4 +131,4 @@ def screen(folder: Path, cells: int, pairs: int, other_genes: int = 7500) -> Non
 
 if __name__ == "__main__":
     kind, out, *sizes = sys.argv[1:]
-    {"atlas": atlas, "screen": screen}[kind](Path(out), *map(int, sizes))
+    {"atlas": atlas, "screen": screen, "all_pairs": all_pairs}[kind](Path(out), *map(int, sizes))

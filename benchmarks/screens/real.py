@@ -62,7 +62,7 @@ class Screen:
         return pd.concat([positive.assign(type="positive_control"), negative.assign(type="negative_control")])
 
     def carriers(self, target: str) -> np.ndarray:
-        """By a rule that neither program uses: 3 reads, and a tenth of the share that is usual in a carrier."""
+        """By a rule that neither program uses: 3 reads, and a tenth of a carrier's usual share."""
         reads = self.data[:, self.guides["grna"][self.guides["target"] == target]].X.toarray().sum(axis=1)
         share = reads / self.data.obs["grna_n_umis"].to_numpy()
         return (reads >= 3) & (share >= np.median(share.repeat(reads.astype(int))) / 10)
@@ -73,7 +73,7 @@ def real_screens(data: Path) -> list[Screen]:
 
 
 def with_known_effects(screen: Screen, folder: Path) -> Screen:
-    """Each pair in its pairs.csv has its own copy of a gene, changed in the carriers of a negative control."""
+    """Each pair in its pairs.csv has its own copy of a gene, changed in a negative control's cells."""
     if not (folder / "pairs.csv").exists():
         _write_thinned(screen, folder)
     return Screen(screen.title, folder, screen.moi)

@@ -7,7 +7,7 @@ data --Model.prepare--> state --Model.problem--> Problem --Backend.fit--> Poster
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any, ClassVar, Generic, NamedTuple, Protocol, Self, TypeVar
 
@@ -187,6 +187,30 @@ class Refitting:
     """Each sample's level, by number, in each grouping that has random effects."""
 
 
+class Round(NamedTuple):
+    """One data set of a calibration."""
+
+    data: AnnData
+    truth: pd.DataFrame
+    """`log2_fc`, and whether the row is `expressed` enough to estimate it; by feature, or by feature and
+    contrast."""
+    candidate: Callable[[str], Model]
+    """By its name, with the options that test these data."""
+
+
+@dataclass(frozen=True)
+class KnownEffects:
+    """How a calibration makes data with a known truth from the user's counts."""
+
+    round: Callable[[int, np.random.Generator], Round]
+    """Given its number, from 0."""
+    groups: str
+    """What is compared with what, in sentences for the verdict."""
+    effects: str
+    """How the effects were made, in sentences for the methods."""
+    rows: str = "features"
+
+
 @dataclass(frozen=True)
 class Labelled:
     """Arrays for ArviZ, unit first, with the names and labels of their own axes."""
@@ -300,6 +324,20 @@ class Model(Settings, Generic[State]):
 
     def refitting(self, state: State, backend: Backend) -> Refitting | None:
         """For the check of its p-values against shuffled labels, if it can be checked so."""
+        return None
+
+    def known_effects(
+        self,
+        candidates: Mapping[str, Model],
+        data: AnnData,
+        share: float,
+        sd: float,
+        blocks: list[str] | None,
+    ) -> KnownEffects | None:
+        """To calibrate these candidates, of which it is one, if it does not compare two groups of samples.
+
+        That `share` of the rows get log2 fold changes with that `sd`.
+        """
         return None
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:

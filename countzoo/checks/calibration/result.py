@@ -11,10 +11,9 @@ from countzoo._version import __version__
 from countzoo.checks.calibration.options import Options
 from countzoo.checks.calibration.plots import calibration_plots
 from countzoo.checks.calibration.question import null_of
-from countzoo.checks.calibration.thinning import LARGEST_IMBALANCE, LEAST_READS
 from countzoo.checks.findings import Findings, Level, Section, StudyPage, options_section
 from countzoo.errors import listed
-from countzoo.protocol import Backend, Model
+from countzoo.protocol import Backend, KnownEffects, Model
 from countzoo.results.overview import FDR_LEVEL
 
 TABLES = ("calibration", "curves", "rounds")
@@ -42,6 +41,8 @@ class Calibration(Findings):
     rounds: pd.DataFrame
     warnings: list[str]
     _shuffling: str
+    _effects: str
+    _rows: str
     _settings: Options
     _options: Section
     _failures: dict[str, Exception]
@@ -81,7 +82,7 @@ class Calibration(Findings):
                 ),
                 Section(
                     "Estimates",
-                    "The RMSE of log2_fc and the coverage of 95% intervals, over the expressed features "
+                    f"The RMSE of log2_fc and the coverage of 95% intervals, over the expressed {self._rows} "
                     "and over the changed ones. missing is the share without a result: not called, not "
                     "covered, estimated as 0.",
                     shown[["candidate", *_ACCURACY, "seconds"]],
@@ -90,14 +91,9 @@ class Calibration(Findings):
             ],
             methods=(
                 f"Candidates were calibrated with countzoo {__version__} on {settings.rounds} data sets "
-                f"made from the real counts (seed {settings.seed}). {self._shuffling} About "
-                f"{settings.changed_share:.0%} of the features with at least {LEAST_READS} reads were given "
-                f"log2 fold changes, normal with mean 0 and sd {settings.effect_sd:g}, by binomial thinning "
-                "(Gerard 2020). Neighbours in abundance got opposite effects, so that both groups lost the "
-                f"same share of reads to within {LARGEST_IMBALANCE:.1%}. Negative probes, if any, were "
-                "spared, and thinned background reads were replaced by Poisson counts. The real FDR is the "
-                "mean share of false calls, each candidate being judged by its own null hypothesis; "
-                "features without a result counted as misses."
+                f"made from the real counts (seed {settings.seed}). {self._shuffling} {self._effects} The "
+                "real FDR is the mean share of false calls, each candidate being judged by its own null "
+                f"hypothesis; {self._rows} without a result counted as misses."
             ),
         )
 
@@ -106,7 +102,7 @@ def summarise(
     scores: pd.DataFrame,
     methods: Mapping[str, tuple[Model, Backend]],
     settings: Options,
-    shuffling: str,
+    known: KnownEffects,
     warnings: list[str],
     failures: dict[str, Exception],
 ) -> Calibration:
@@ -131,9 +127,8 @@ def summarise(
     }
     table.insert(0, "control", np.select(list(cases.values()), list(cases), UNCLEAR))
     curves = _means(scores, ["candidate", "level"], _CURVES).reset_index()
-    return Calibration(
-        table, curves, rounds, warnings, shuffling, settings, options_section(methods), failures
-    )
+    words = known.groups, known.effects, known.rows
+    return Calibration(table, curves, rounds, warnings, *words, settings, options_section(methods), failures)
 
 
 def _means(scores: pd.DataFrame, keys: list[str], columns: list[str]) -> pd.DataFrame:

@@ -10,16 +10,14 @@ import pandas as pd
 from anndata import AnnData
 
 from countzoo.checks.calibration.options import Options
-from countzoo.checks.calibration.question import Question, for_fake_groups, null_of, read_question
+from countzoo.checks.calibration.question import null_of
 from countzoo.checks.calibration.result import Calibration, summarise
 from countzoo.checks.calibration.scores import score
-from countzoo.checks.calibration.shuffles import LEFT_OUT, Shuffles, make_shuffles
-from countzoo.checks.calibration.thinning import with_effects
-from countzoo.data.counts import check_counts, sample_column
-from countzoo.data.lengths import LENGTH_LAYER
+from countzoo.checks.calibration.two_groups import between_fake_groups
+from countzoo.data.counts import check_counts
 from countzoo.errors import CountzooWarning, InputError, listed, located, recorded_warnings
 from countzoo.inference.fitting import fit_model
-from countzoo.protocol import Backend, Model
+from countzoo.protocol import Backend, KnownEffects, Model
 
 
 def run_rounds(
@@ -29,22 +27,16 @@ def run_rounds(
     # Warnings are part of the result. Those of the fits would otherwise come again in every round.
     with warnings.catch_warnings(action="ignore", category=CountzooWarning):
         with recorded_warnings() as notes:
-            question = read_question({name: model for name, (model, _) in methods.items()}, data.obs)
-            question.unadjustable.update(_fixed_designs(methods, data))
-            random = np.random.default_rng(settings.seed)
-            shuffles = make_shuffles(
-                question, data.obs, settings.shuffle, settings.blocks, settings.rounds, random
-            )
-        covariate = _unused_name(data.obs) if shuffles.across else None
+            known = _known_effects({name: model for name, (model, _) in methods.items()}, data, settings)
         scores, said = [], {name: list[str]() for name in methods}
         failures: dict[str, list[Exception]] = {}
-        for number, (fake, truth) in enumerate(data_sets(data, question, shuffles, settings), 1):
+        for number in range(1, settings.rounds + 1):
+            fake, truth, candidate = known.round(number - 1, np.random.default_rng([settings.seed, number]))
             if progress and sys.stderr.isatty():
                 print(f"Round {number} of {settings.rounds}", file=sys.stderr)
             for name, (model, backend) in methods.items():
                 try:
-                    adapted = for_fake_groups(model, question.levels, covariate)
-                    fit = fit_model(adapted, fake, backend, progress=progress)
+                    fit = fit_model(candidate(name), fake, backend, progress=progress)
                 except Exception as error:  # The other candidates' rounds are still worth having.
                     failures.setdefault(name, []).append(error)
                     continue
@@ -53,51 +45,22 @@ def run_rounds(
                 said[name] += fit.warnings
     if not scores:
         name, (first, *_) = next(iter(failures.items()))
-        with located(f"No candidate could be fitted. {shuffles.description} {name!r} failed on them"):
+        with located(f"No candidate could be fitted. {known.groups} {name!r} failed on them"):
             raise first
     notes = [*notes, *_fit_notes(said, failures, settings.rounds)]
     errors = {name: found[0] for name, found in failures.items()}
-    return summarise(
-        pd.concat(scores, ignore_index=True), methods, settings, shuffles.description, notes, errors
-    )
+    return summarise(pd.concat(scores, ignore_index=True), methods, settings, known, notes, errors)
 
 
-def data_sets(
-    data: AnnData, question: Question, shuffles: Shuffles, settings: Options
-) -> Iterator[tuple[AnnData, pd.DataFrame]]:
-    """Each round's counts with their fake labels, and its truth."""
-    factor, real = question.levels.factor, question.side
-    labels = sample_column(data.obs, factor)
-    for number, side in enumerate(shuffles.sides):
-        # A label is copied from a sample that has it, so that the column keeps its type and its spelling.
-        source = np.select(
-            [side == 1, side == 0], [np.argmax(real == 1), np.argmax(real == 0)], np.arange(len(side))
-        )
-        sheet, used = data.obs.copy(), side != LEFT_OUT
-        sheet[factor] = labels.iloc[source].set_axis(sheet.index)
-        if shuffles.across:
-            sheet[_unused_name(data.obs)] = np.where(real == 1, "tested", "other")
-        random = np.random.default_rng([settings.seed, number + 1])
-        counts, truth = with_effects(
-            data[used], side[used] == 1, settings.changed_share, settings.effect_sd, random
-        )
-        lengths = {key: data.layers[key][used] for key in data.layers if key == LENGTH_LAYER}
-        yield AnnData(counts, obs=sheet[used].copy(), var=data.var.copy(), layers=lengths), truth
-
-
-def _fixed_designs(methods: Mapping[str, tuple[Model, Backend]], data: AnnData) -> Iterator[tuple[str, str]]:
-    """The candidates that can tell only from the data that they take no further covariate, and why."""
-    for name, (model, _) in methods.items():
-        with located(f"The candidate {name!r} cannot be calibrated"):
-            if hasattr(model, "why_unadjustable") and (reason := model.why_unadjustable(data)):
-                yield name, reason
-
-
-def _unused_name(samples: pd.DataFrame) -> str:
-    name = "real_level"
-    while name in samples:
-        name += "_"
-    return name
+def _known_effects(models: Mapping[str, Model], data: AnnData, settings: Options) -> KnownEffects:
+    for model in models.values():
+        if own := model.known_effects(
+            models, data, settings.changed_share, settings.effect_sd, settings.blocks
+        ):
+            if settings.shuffle != "auto":
+                raise InputError(f"{model.name} has no two groups of samples to shuffle. Remove shuffle.")
+            return own
+    return between_fake_groups(models, data, settings)
 
 
 def _fit_notes(

@@ -31,7 +31,8 @@ def error_curves(results: pd.DataFrame, changed: pd.Series, levels: np.ndarray =
 
 def score(results: pd.DataFrame, truth: pd.DataFrame, null: Null) -> pd.DataFrame:
     """The error curves, beside the accuracy of the estimates, which is the same at every level."""
-    truth = truth.loc[results["feature"]].set_axis(results.index)
+    keys = ["feature", "contrast"][: truth.index.nlevels]
+    truth = truth.loc[results.set_index(keys).index].set_axis(results.index)
     effect, expressed = truth["log2_fc"], truth["expressed"]
     squares = (results["log2_fc"].fillna(0) - effect) ** 2
     covered = (results["lower"] <= effect) & (effect <= results["upper"])

@@ -1,6 +1,6 @@
 """The stages of `glm_eiv`, in order."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import ClassVar, Self
 
@@ -26,6 +26,7 @@ from countzoo.models.glm_eiv.declaration import (
     pair,
     pair_with_counts,
 )
+from countzoo.models.glm_eiv.known_effects import known_effects
 from countzoo.models.glm_eiv.learnt_prior import learn_scale, learnt_prior
 from countzoo.models.glm_eiv.negative_controls import warn_unless_calibrated
 from countzoo.models.glm_eiv.null_glm import plain_glms
@@ -46,6 +47,7 @@ from countzoo.protocol import (
     OK,
     Arrays,
     Features,
+    KnownEffects,
     Labelled,
     Methods,
     Model,
@@ -204,6 +206,16 @@ class GLMEIV(Options, Model[State]):
 
     def with_one_posterior(self) -> Self:
         return self if self.priors else self.model_copy(update={"priors": {"effect": "flat"}})
+
+    def known_effects(
+        self,
+        candidates: Mapping[str, Model],
+        data: AnnData,
+        share: float,
+        sd: float,
+        blocks: list[str] | None,
+    ) -> KnownEffects:
+        return known_effects(candidates, data, share, sd, blocks)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
         problem, pairs = self.problem(state), results[state.status == OK]

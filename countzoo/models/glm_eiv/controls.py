@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import sparse, stats
 
 from countzoo.data.sparse_rows import SparseRows
-from countzoo.errors import InputError, disclose, inform, listed, unknown, warn
+from countzoo.errors import InputError, inform, listed, unknown, warn
 from countzoo.models.glm_eiv.carriers import NEGLIGIBLE
 from countzoo.models.glm_eiv.options import Options
 from countzoo.models.glm_eiv.pairs import NEGATIVE
@@ -110,7 +110,7 @@ def compares_with_controls(options: Options, carriers: sparse.csr_array, control
     if not has_one_guide_a_cell(carriers):
         return False
     if has_controls:
-        disclose(
+        inform(
             f"Most cells carry one guide, so each target was compared with the {control_cells:,.0f} control "
             "cells and not with all other cells."
         )

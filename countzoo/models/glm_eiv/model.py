@@ -230,11 +230,22 @@ class GLMEIV(Options, Model[State]):
     def methods(self, state: State, *, bayesian: bool) -> Methods:
         names = {"negative_binomial": "negative binomial", "poisson": "Poisson", "gaussian": "Gaussian"}
         unperturbed = "background" if self.form == "background" else "no"
-        sentences = [
+        of_unknown_cells = [
             "Each pair of a gene and a guide target followed a GLM with errors in variables (GLM-EIV), in "
             "which it is unknown whether a cell was perturbed.",
             f"The gene was {names[self.gene_likelihood]} and the guide {names[self.guide_likelihood]}, "
             f"both with the covariates {self.design}; unperturbed cells had {unperturbed} guide reads.",
+        ]
+        of_given_cells = [
+            f"Each pair of a gene and a guide target followed a {names[self.gene_likelihood]} GLM with the "
+            f"covariates {self.design}, in which each cell's guides were taken as known."
+        ]
+        sentences = [
+            *(of_unknown_cells if self.given_assignments is None else of_given_cells),
+            "A target's cells were compared with all other cells."
+            if state.screen.weights is None
+            else "A target's cells were compared with control cells: each cell was weighted by its "
+            "probability of carrying the target or a control, and no other target.",
             "" if bayesian or self.priors else "Effects were tested by Wald's test.",
             TEST_AND_TAIL if self.priors else ADJUSTED_TAILS if bayesian else ADJUSTED_P,
         ]
@@ -249,9 +260,11 @@ class GLMEIV(Options, Model[State]):
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
         pairs = results[state.status == OK]
-        return plots.report_plots(
-            results, estimates.guide_mixtures(self.problem(state), posterior, pairs), self.cutoff
-        )
+        counted = pairs if self.given_assignments is None else pairs[:0]
+        mixtures = estimates.guide_mixtures(self.problem(state), posterior, counted)
+        yield from plots.report_plots(results, mixtures, self.cutoff)
+        if state.screen.guide_cells is not None and state.screen.target_cells is not None:
+            yield plots.cells_plot(state.screen.guide_cells, state.screen.target_cells)
 
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:

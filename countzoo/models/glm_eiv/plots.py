@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import betaincinv
 
+from countzoo.models.glm_eiv.negative_controls import negative_controls
 from countzoo.protocol import Plot
 from countzoo.results import plots
 from countzoo.results.overview import has_values
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _TARGETS_PLOTTED = 3
+_MOST_TARGETS = 40
 _SMALLEST_PLOTTED = 1e-50
 
 
@@ -28,7 +30,7 @@ def report_plots(
     if not has_values(results, "log2_fc"):
         return
     p_values = results["p_value"].fillna(2 * results["lfsr"]).dropna()
-    controls = p_values[results["type"] == "negative_control"] if "type" in results else p_values[:0]
+    controls = negative_controls(results)["p_value"]
     if len(controls):
         caption = (
             f"{(controls < 0.05).sum():,} of {len(controls):,} are below 0.05. They should stay in the band; "
@@ -54,6 +56,29 @@ def report_plots(
         caption = "Each cell is shared between the groups by its probability. The dashed line is the cut-off."
         draw = partial(mixture_plot, guide=guide, probability=probability, cutoff=cutoff)
         yield Plot(f"Guide mixture: {target}", caption, draw)
+
+
+def cells_plot(guides: pd.DataFrame, targets: pd.DataFrame) -> Plot:
+    shown = targets.nsmallest(_MOST_TARGETS, "cells")
+    medians = (f"{table['cells'].median():,.0f}" for table in (targets, guides))
+    caption = "The median target has {} cells, and the median guide {}.".format(*medians)
+    if len(shown) < len(targets):
+        caption += f" Shown are the {len(shown)} of {len(targets):,} targets with the fewest."
+    draw = partial(cell_bars, guides=guides[guides["target"].isin(shown["target"])], targets=shown)
+    return Plot("Cells for each target and guide", caption, draw, (5.4, max(3.7, 1 + 0.14 * len(shown))))
+
+
+def cell_bars(axes: Axes, guides: pd.DataFrame, targets: pd.DataFrame) -> Axes:
+    names = pd.Index(targets["target"])
+    colours = np.where(targets["control"], plots.ORANGE, plots.GREY)
+    axes.barh(range(len(names)), targets["cells"], color=colours, alpha=0.65)
+    plots.dots(axes, [], [], plots.GREY, "target")
+    if targets["control"].any():
+        plots.dots(axes, [], [], plots.ORANGE, "control")
+    plots.dots(axes, guides["cells"], names.get_indexer(guides["target"]), plots.BLUE, "guide")
+    axes.set_yticks(range(len(names)), names.str[:24], fontsize=7, parse_math=False)
+    axes.set(xlabel="cells", ylim=(len(names), -1), xlim=(-0.02 * max(targets["cells"].max(), 1), None))
+    return plots.legend_above(axes)
 
 
 def qq_plot(axes: Axes, p_values: pd.Series) -> Axes:

@@ -9,8 +9,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from countzoo.errors import InputError
 from countzoo.protocol import Backend, Model
 from countzoo.results.fit_data import FitData
+from countzoo.results.split_data import SplitData, with_subset_in_contrast
 from countzoo.results.storage import write_fit
 
 if TYPE_CHECKING:
@@ -19,6 +21,8 @@ if TYPE_CHECKING:
     from xarray import DataTree
 
     from countzoo.api.findings import Diagnosis
+
+_NOT_SPLIT = "This fit has no subsets. To fit each cell type, give split_by."
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,29 +36,47 @@ class Fit:
         timings: Wall seconds of each stage.
     """
 
-    _data: FitData
+    _stored: FitData | SplitData
+
+    @property
+    def _data(self) -> FitData:
+        """For whatever needs a single fit."""
+        if isinstance(split := self._stored, SplitData):
+            raise InputError(
+                f"This needs the fit of one subset, and there is one for each {split.column!r}. Choose it "
+                f"first, as in fit.subset({next(iter(split.fits))!r})."
+            )
+        return split
 
     @property
     def model(self) -> Model:
-        return self._data.model
+        return self._stored.model
 
     @property
     def backend(self) -> Backend:
-        return self._data.backend
+        return self._stored.backend
 
     @property
     def warnings(self) -> list[str]:
-        return self._data.warnings
+        return self._stored.warnings
 
     @property
     def timings(self) -> dict[str, float]:
-        return self._data.timings
+        return self._stored.timings
 
     def results(self, contrast: Any = None, **options: Any) -> pd.DataFrame:
         """The results table. Another `contrast`, or another option of the summary, needs no refit."""
         if contrast is not None:
             options["contrast"] = contrast
-        return self._data.summarised(**options) if options else self._data.results.copy()
+        return self._stored.summarised(**options) if options else self._stored.results.copy()
+
+    def subsets(self) -> pd.DataFrame:
+        """After `split_by`: each subset's cells, donors and calls, or the reason why it has no fit."""
+        raise InputError(_NOT_SPLIT)
+
+    def subset(self, name: object) -> Fit:
+        """After `split_by`: one subset's own fit, as if it had been made alone."""
+        raise InputError(_NOT_SPLIT)
 
     def estimates(self) -> dict[str, pd.DataFrame]:
         """What was estimated beyond the results, as tables by name: size factors, weights, ..."""
@@ -236,11 +258,11 @@ class Fit:
         """
         from countzoo.results.annotation import annotate
 
-        annotate(data, self.results(**options), key, on, overwrite=overwrite)
+        annotate(data, with_subset_in_contrast(self.results(**options)), key, on, overwrite=overwrite)
 
     def save(self, path: str | PathLike[str], *, overwrite: bool = False) -> None:
         """Store the whole fit in one file, which `countzoo.load` opens."""
-        write_fit(path, self._data, overwrite=overwrite)
+        write_fit(path, self._stored, overwrite=overwrite)
 
     def _repr_html_(self) -> str:
         from countzoo.report.fit_page import notebook_html
@@ -250,6 +272,6 @@ class Fit:
 
     def __repr__(self) -> str:
         statuses = ", ".join(
-            f"{n:,} {status}" for status, n in self._data.results["status"].value_counts().items()
+            f"{n:,} {status}" for status, n in self._stored.results["status"].value_counts().items()
         )
         return f"<Fit of {self.model.name} by {self.backend.name}: {statuses}; {len(self.warnings)} warnings>"

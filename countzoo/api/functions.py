@@ -10,10 +10,12 @@ from typing import TYPE_CHECKING, Any
 from anndata import AnnData
 
 from countzoo.api.fit import Fit
+from countzoo.api.split_fit import as_fit
 from countzoo.engine.runtime import usual_float_errors
 from countzoo.errors import InputError, located
 from countzoo.inference import BACKENDS
-from countzoo.inference.fitting import choose_backend, fit_model
+from countzoo.inference.fitting import choose_backend
+from countzoo.inference.splitting import fit_data
 from countzoo.models import MODELS
 from countzoo.protocol import Backend, Model
 from countzoo.results.storage import FIT_FILE, read_fit
@@ -25,7 +27,13 @@ Candidate = Model | Fit | tuple[Model, str] | tuple[Model, str, dict[str, Any]]
 
 
 def fit(
-    model: Model, data: AnnData, backend: str | None = None, *, progress: bool = True, **options: Any
+    model: Model,
+    data: AnnData,
+    backend: str | None = None,
+    *,
+    split_by: str | None = None,
+    progress: bool = True,
+    **options: Any,
 ) -> Fit:
     """Fit a model to counts.
 
@@ -33,6 +41,8 @@ def fit(
         model: One of `countzoo.models`, with its options.
         data: Samples x features, as `countzoo.read` returns.
         backend: How to fit it; by default the model's first.
+        split_by: A sample column, such as the cell type. Each of its values gets a fit of its own, and the
+            results gain the column `subset`.
         progress: Whether to show progress bars on a terminal.
         **options: The backend's: `seed`, `num_samples`, ...
     """
@@ -42,7 +52,7 @@ def fit(
             f"{type(data).__name__}. "
             "Write cz.fit(cz.models.NBGLM(design=...), cz.read(counts, samples=...))."
         )
-    return Fit(fit_model(model, data, choose_backend(model, backend, options), progress=progress))
+    return as_fit(fit_data(model, data, choose_backend(model, backend, options), split_by, progress=progress))
 
 
 def load(path: str | PathLike[str], *, declaration: Callable[..., None] | None = None) -> Fit:
@@ -51,7 +61,7 @@ def load(path: str | PathLike[str], *, declaration: Callable[..., None] | None =
     A stored fit holds no code. To take draws from a custom model's `laplace` fit, give its `declaration`.
     """
     path = Path(path) / FIT_FILE if Path(path).is_dir() else Path(path)
-    return Fit(read_fit(path, MODELS, BACKENDS, {"declaration": declaration} if declaration else {}))
+    return as_fit(read_fit(path, MODELS, BACKENDS, {"declaration": declaration} if declaration else {}))
 
 
 def compare(

@@ -147,6 +147,9 @@ def report(
         Path | None,
         typer.Option(metavar="FILE", help="By default DIR/report.html, or the fit's name with .html."),
     ] = None,
+    subset: Annotated[
+        str | None, typer.Option(metavar="NAME", help="After split_by: the full report of this subset.")
+    ] = None,
     overwrite: Overwrite = False,
     no_shuffles: NoShuffles = False,
     code: Import = None,
@@ -155,7 +158,7 @@ def report(
     from countzoo.cli.export import rebuild_report
 
     with importing(code):
-        print(rebuild_report(fit, out, overwrite=overwrite, shuffles=not no_shuffles))
+        print(rebuild_report(fit, out, subset, overwrite=overwrite, shuffles=not no_shuffles))
 
 
 @app.command()

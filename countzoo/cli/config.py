@@ -11,10 +11,11 @@ from types import UnionType
 from typing import Annotated, Any, ClassVar, Literal, Union, get_args, get_origin
 
 from anndata import AnnData
-from pydantic import Field, create_model
+from pydantic import Field, NonNegativeInt, create_model
 
 from countzoo.cli.imported import model_file
 from countzoo.cli.own_models import configurable_model, with_code
+from countzoo.data.pseudobulk import grouping_columns
 from countzoo.errors import InputError, inform, listed, located, reading, unknown
 from countzoo.inference import BACKENDS
 from countzoo.inference.fitting import choose_backend
@@ -52,6 +53,10 @@ class Data(Settings):
     """The layer of an .h5ad file that holds the raw counts, if X does not."""
     pseudobulk: str | list[str] | None = Field(None, examples=[["donor", "condition"]])
     """Sample columns by which cells are summed into samples before the fit."""
+    min_cells: NonNegativeInt | None = Field(None, examples=[10])
+    """With `pseudobulk`, leave out the groups of fewer cells."""
+    split_by: str | None = Field(None, examples=["cell_type"])
+    """A sample column, each of whose values gets a fit of its own. `pseudobulk` then sums within each."""
     strand: Strand | None = Field(None, examples=["reverse"])
     """Which of STAR's counts to take: "unstranded", "forward" or "reverse"."""
     transcripts: Path | None = Field(None, examples=["tx2gene.tsv"])
@@ -60,12 +65,16 @@ class Data(Settings):
     """Whether their effective lengths enter the offsets. Set it to false for 3' tag libraries."""
 
     def load(self, *, needs_counts: bool) -> AnnData:
+        summed_by = None if self.pseudobulk is None else grouping_columns(self.pseudobulk)
+        if summed_by and self.split_by and self.split_by not in summed_by:
+            summed_by.append(self.split_by)
         return read(
             self.counts,
             self.samples,
             self.features,
             layer=self.layer,
-            pseudobulk=self.pseudobulk,
+            pseudobulk=summed_by,
+            min_cells=self.min_cells,
             strand=self.strand,
             transcripts=self.transcripts,
             length_offsets=self.length_offsets,

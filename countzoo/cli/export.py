@@ -12,8 +12,12 @@ from countzoo.errors import InputError, reading
 from countzoo.results.storage import FIT_FILE
 
 
-def rebuild_report(source: Path, out: Path | None, *, overwrite: bool, shuffles: bool) -> str:
-    fit = load_fit(source)
+def rebuild_report(
+    source: Path, out: Path | None, subset: str | None, *, overwrite: bool, shuffles: bool
+) -> str:
+    if subset is not None and out is None:
+        raise InputError("With --subset, name the report's file with --out.")
+    fit = load_fit(source) if subset is None else load_fit(source).subset(subset)
     if out is None:
         of_a_run = source.is_dir() or source.name == FIT_FILE
         folder = source if source.is_dir() else source.parent

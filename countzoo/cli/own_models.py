@@ -1,7 +1,6 @@
 """From the names in a config, or from a stored fit, to the models and functions of the imported file."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +10,7 @@ from countzoo.cli.imported import ModelFile, model_file
 from countzoo.errors import InputError, listed, unknown
 from countzoo.models import MODELS
 from countzoo.protocol import Model
+from countzoo.results.split_data import SplitData
 
 _CUSTOM = "custom"
 
@@ -61,7 +61,9 @@ def load_fit(path: Path) -> Fit:
         return fit
     from countzoo.models.custom.source import source_of
 
-    named, code = (fit._data.config or {}).get("model", {}), fit._data.state.code
+    stored = fit._stored
+    first = next(iter(stored.fits.values())) if isinstance(stored, SplitData) else stored
+    named, code = (stored.config or {}).get("model", {}), first.state.code
     functions = {name: model.declaration for name, model in file.models.items() if model.declaration}
     functions |= file.functions
     if (name := named.get("declaration", named.get("name"))) in functions:
@@ -73,7 +75,7 @@ def load_fit(path: Path) -> Fit:
             f"{file.path} has {'more than one' if found else 'no'} function that may be the one with which "
             f"{path} was fitted. Import a file with that function as it was then, which its report shows."
         )
-    return Fit(replace(fit._data, model=fit.model.model_copy(update={"declaration": found.pop()})))
+    return load(path, declaration=found.pop())
 
 
 def _function(file: ModelFile, name: object) -> Callable[..., None]:

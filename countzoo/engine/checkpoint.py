@@ -11,7 +11,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 from pathlib import Path
@@ -23,8 +23,9 @@ from countzoo.engine.archives import SIGNS_OF_DAMAGE
 from countzoo.engine.files import UNFINISHED, renamed_when_whole
 from countzoo.engine.fingerprints import fingerprint
 from countzoo.engine.layouts import layout_of, rebuilt
+from countzoo.engine.runtime import swapped
 from countzoo.engine.workers import Finished
-from countzoo.errors import inform
+from countzoo.errors import InputError, inform
 from countzoo.numerics.trees import Tree
 
 _SECONDS = 10.0
@@ -50,6 +51,34 @@ def checkpointing(folder: Path) -> Iterator[None]:
         yield
     finally:
         _active.reset(token)
+
+
+@contextmanager
+def stage(name: str) -> Iterator["Stage"]:
+    """A part of a run whose whole outcome is kept. It numbers its own calls, as a resumed run may skip it."""
+    if not (checkpoint := _active.get()):
+        yield Stage(None, name)
+        return
+    with swapped(checkpoint, calls=itertools.count()):
+        yield Stage(checkpoint, name)
+
+
+class Stage:
+    def __init__(self, checkpoint: Checkpoint | None, name: str) -> None:
+        self._checkpoint, self._started = checkpoint, time.monotonic()
+        part = f"0-{fingerprint(name).digest[:24]}-{'0' * 32}.npz"
+        self.path = checkpoint.folder / part if checkpoint else None
+        """Where its outcome lies, if an earlier run kept it."""
+
+    def save(self, write: Callable[[Path], None]) -> None:
+        """If the stage took long enough to be worth that."""
+        checkpoint, work = self._checkpoint, time.monotonic() - self._started
+        if self.path and checkpoint and checkpoint.writable and work >= checkpoint.seconds / 100:
+            try:
+                write(self.path)
+            except InputError:
+                checkpoint.writable = False
+                inform(f"Progress can no longer be saved in {checkpoint.folder}.")
 
 
 def saved_parts(folder: Path, *, whole: bool = True) -> list[Path]:

@@ -32,12 +32,16 @@ def spilling_to(folder: Path) -> Iterator[None]:
         _folder.reset(token)
 
 
+def scratch_folder() -> Path:
+    return _folder.get() or Path(tempfile.gettempdir())
+
+
 def allocate(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     size = math.prod(shape) * np.dtype(dtype).itemsize
     # Without room reserved, a full disk would kill the process at some later write.
     if size < LARGE or not hasattr(os, "posix_fallocate"):
         return np.empty(shape, dtype)
-    folder = _folder.get() or tempfile.gettempdir()
+    folder = scratch_folder()
     try:
         with tempfile.TemporaryFile(dir=folder) as file:
             os.posix_fallocate(file.fileno(), 0, size)

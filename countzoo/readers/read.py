@@ -10,7 +10,7 @@ from anndata import AnnData
 
 from countzoo.data.counts import check_counts, check_layout
 from countzoo.data.lengths import LENGTH_LAYER
-from countzoo.data.pseudobulk import grouping_columns, sum_cells
+from countzoo.data.pseudobulk import grouping_columns, require_cell_limit, sum_cells, without_small_groups
 from countzoo.errors import InputError
 from countzoo.readers.anndata_input import is_anndata, open_anndata
 from countzoo.readers.cell_ranger import matrix_folder, read_cell_ranger, read_cell_ranger_h5
@@ -31,6 +31,7 @@ def read(
     *,
     layer: str | None = None,
     pseudobulk: str | Sequence[str] | None = None,
+    min_cells: int | None = None,
     strand: Strand | None = None,
     transcripts: TableSource | None = None,
     length_offsets: bool = True,
@@ -47,6 +48,7 @@ def read(
         features: The same for features; or GeoMx PKC files, as one, a list or a folder.
         layer: The AnnData layer that holds the raw counts, if X does not.
         pseudobulk: Sample columns by which cells are summed, such as `["donor", "condition"]`.
+        min_cells: With `pseudobulk`, leave out the groups of fewer cells.
         strand: Which of STAR's counts to take: "unstranded", "forward" or "reverse".
         transcripts: For Salmon and kallisto, a table of transcript ids and then their genes' ids.
         length_offsets: Whether to keep their effective lengths, for the models' offsets.
@@ -59,6 +61,7 @@ def read(
     features = read_panels(features) if names_panels(features) else _sheet("features", features)
     name = describe(counts, "the counts")
     summed_by = None if pseudobulk is None else grouping_columns(pseudobulk)
+    require_cell_limit(min_cells, summed_by)
     files = _sample_files(counts, [samples, features, _sheet("transcripts", transcripts)])
     if files is None:
         require_used(strand=strand, transcripts=transcripts)
@@ -94,6 +97,7 @@ def read(
         obs = _joined(obs, sheet.matched(data.obs_names, data.var_names, name))
     if summed_by:
         data = sum_cells(data, obs, summed_by, name, any_numbers=any_numbers)
+        data = data if min_cells is None else without_small_groups(data, min_cells)
     elif sheet:
         data.obs = obs
     if features is not None:

@@ -23,7 +23,7 @@ from countzoo.results.overview import FDR_LEVEL, count_calls, strongest_first
 from countzoo.results.priors_in_words import priors_sentences
 
 _MOST_ROWS, _MOST_COLUMNS, _NOTEBOOK_ROWS = 50_000, 32, 5
-_FILES_TO_NAME = {"counts": "counts.tsv", "samples": "samples.csv"}
+FILES_TO_NAME = {"counts": "counts.tsv", "samples": "samples.csv"}
 
 
 def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool, shuffles: bool) -> None:
@@ -42,7 +42,7 @@ def write_report(path: str | PathLike[str], fit: FitData, *, overwrite: bool, sh
         table_note=table_note,
         methods=methods_of(fit),
         code=fit.model.methods(fit.state, bayesian=fit.backend.bayesian).code,
-        config=toml_text(fit.config or config_sections(_FILES_TO_NAME, fit.model, fit.backend)),
+        config=toml_text(fit.config or config_sections(FILES_TO_NAME, fit.model, fit.backend)),
     )
 
 

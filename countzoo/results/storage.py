@@ -8,25 +8,44 @@ from pathlib import Path
 from typing import Any
 
 from countzoo._version import __version__
+from countzoo.design.subsets import Variables
 from countzoo.engine.archives import SIGNS_OF_DAMAGE
 from countzoo.engine.files import replacing
 from countzoo.errors import InputError, reading
-from countzoo.protocol import Posterior
+from countzoo.protocol import Backend, Model, Posterior
 from countzoo.registry import Registry
 from countzoo.results import archive
 from countzoo.results.fit_data import FitData
 from countzoo.results.migrations import FORMAT_VERSION, Record, migrated
+from countzoo.results.split_data import SplitData, Subset
 
 FIT_FILE = "fit.countzoo"
 """Its name in the folder of a run."""
 
 
-def write_fit(path: str | PathLike[str], fit: FitData, *, overwrite: bool) -> None:
+_ADAPTED = ("design", "contrast", "size_factors")
+"""The options in which a subset's model may differ from the one that was asked for."""
+
+
+def write_fit(path: str | PathLike[str], fit: FitData | SplitData, *, overwrite: bool) -> None:
+    write(path, _split_record(fit) if isinstance(fit, SplitData) else _record(fit), overwrite=overwrite)
+
+
+def _record(fit: FitData) -> Record:
     options = {
         "model": {"name": fit.model.name, **fit.model.stored_options()},
         "backend": {"name": fit.backend.name, **fit.backend.stored_options()},
     }
-    write(path, vars(fit) | options, overwrite=overwrite)
+    return vars(fit) | options
+
+
+def _split_record(split: SplitData) -> Record:
+    """Each fit in it is the record of a fit on its own, so that the same migrations serve."""
+    record = {field.name: getattr(split, field.name) for field in dataclasses.fields(split)}
+    return record | {
+        "model": {name: value for name, value in split.model if name in _ADAPTED},
+        "fits": {name: _record(fit) for name, fit in split.fits.items()},
+    }
 
 
 def write(path: str | PathLike[str], contents: Record, *, overwrite: bool) -> None:
@@ -35,20 +54,27 @@ def write(path: str | PathLike[str], contents: Record, *, overwrite: bool) -> No
         archive.write(partial, header, contents)
 
 
-def read_fit(path: Path, models: Registry, backends: Registry, code: dict[str, Any]) -> FitData:
+def read_fit(path: Path, models: Registry, backends: Registry, code: dict[str, Any]) -> FitData | SplitData:
     """`code` are the model's options that no file can hold."""
     manifest = read_manifest(path)
-    try:
-        record = migrated(manifest["contents"], manifest["format_version"])
+
+    def one_fit(stored: Record) -> FitData:
+        record = migrated(stored, manifest["format_version"])
         model = models[record["model"].pop("name")](**record["model"], **code)
-        rebuilt: Record = {
-            "model": model,
-            "backend": backends[record["backend"].pop("name")](**record["backend"]),
-            "state": _rebuild(model.state_type, record["state"]),
-            "posterior": _rebuild(Posterior, record["posterior"]),
-            "results": record["results"].reset_index(drop=True),
+        return _fit_from(record, model, backends[record["backend"].pop("name")](**record["backend"]))
+
+    try:
+        if "fits" not in (contents := manifest["contents"]):
+            return one_fit(contents)
+        fits = {name: one_fit(record) for name, record in contents["fits"].items()}
+        first, *_ = fits.values()
+        rebuilt = {
+            "model": first.model.model_copy(update=contents["model"]),
+            "variables": _rebuild(Variables, contents["variables"]),
+            "subsets": {name: _rebuild(Subset, record) for name, record in contents["subsets"].items()},
+            "fits": fits,
         }
-        return FitData(**record | rebuilt)
+        return SplitData(**contents | rebuilt)
     except SIGNS_OF_DAMAGE as error:
         if (writer := manifest.get("written_by")) == __version__:
             raise _damaged(path, error) from None
@@ -56,6 +82,22 @@ def read_fit(path: Path, models: Registry, backends: Registry, code: dict[str, A
             f"{path} was stored by countzoo {writer}, and holds something that this version, {__version__}, "
             f"does not know ({error}). Open it with that version or a later one."
         ) from None
+
+
+def read_own_fit(path: Path, model: Model, backend: Backend) -> FitData:
+    """One that the same run wrote, with this model and backend."""
+    return _fit_from(read_manifest(path)["contents"], model, backend)
+
+
+def _fit_from(record: Record, model: Model, backend: Backend) -> FitData:
+    rebuilt: Record = {
+        "model": model,
+        "backend": backend,
+        "state": _rebuild(model.state_type, record["state"]),
+        "posterior": _rebuild(Posterior, record["posterior"]),
+        "results": record["results"].reset_index(drop=True),
+    }
+    return FitData(**record | rebuilt)
 
 
 def read_manifest(path: Path) -> Record:

@@ -9,6 +9,7 @@ from anndata import AnnData
 from pydantic import Field
 
 from countzoo.api.fit import Fit
+from countzoo.api.split_fit import SplitFit
 from countzoo.checks.calibration.options import Options as Calibrate
 from countzoo.cli.config import (
     SECTIONS,
@@ -99,6 +100,10 @@ def read_study(path: Path) -> Study:
             f"{path} has no candidates. Add a section for each, such as [candidates.plain], with the keys in "
             'which it differs from [model] and [inference], such as model.design = "~ condition".'
         )
+    if "split_by" in sections["data"]:
+        raise InputError(
+            f"{path}: a study takes no `split_by`. Remove it, and give the counts of one subset."
+        )
     candidates: dict[str, Config | Stored] = {}
     known: dict[str, set[str]] = {section: set() for section in SECTIONS}
     for name, own in sections["candidates"].items():
@@ -145,7 +150,9 @@ def _stored(own: dict[str, Any], base: Path) -> Stored:
         raise InputError('A stored fit has its own options. Write fit = "PATH" alone.')
     path = base / os.path.expanduser(own["fit"])  # noqa: PTH111 (as for a config's paths)
     path = path / FIT_FILE if path.is_dir() else path
-    return Stored(path, load_fit(path))
+    if isinstance(fit := load_fit(path), SplitFit):
+        raise InputError(f"{path} holds several subsets. Store one, with fit.subset(name).save(path).")
+    return Stored(path, fit)
 
 
 def _grid(

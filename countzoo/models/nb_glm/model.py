@@ -15,6 +15,7 @@ from countzoo.design.contrasts import directions
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.design.new_samples import new_offsets, new_rows
+from countzoo.engine.padding import padded
 from countzoo.errors import disclose, warn
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.declared import with_contrast
@@ -146,6 +147,13 @@ class NBGLM(Options, Model[State]):
             shared["dispersion_sd"] = np.float64(state.dispersion_sd)
             units["dispersion"], start["dispersion"] = state.dispersion_median, state.dispersions.shrunk
         return Problem(gene, state.features[state.tested], units, shared, start, has_priors=bool(self.priors))
+
+    def padded(self, problem: Problem) -> Problem:
+        """With samples of no weight and columns of zeros, to share programs with other subsets."""
+        units = problem.units
+        genes = Genes(units["counts"], units["log_size"], units["weights"], problem.shared["design"]).padded()
+        start = {"coef": padded(problem.start["coef"], genes.design.shape[1])}
+        return replace(problem, units=units | genes.units(), shared={"design": genes.design}, start=start)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         genes, dispersion = state.genes, state.dispersions.shrunk
@@ -393,10 +401,10 @@ class NBGLM(Options, Model[State]):
         plain = replace(state.genes, weights=np.ones(len(state.samples)), design=state.design.matrix)
         genes, dispersions, fit, _ = options._shared_stages(plain, state.design, state.abundance)
         adjusted = fit_glm(state.genes, state.dispersions.shrunk, state.coef)
-        for name, padded in self._contrasts(state.design, self.unwanted_factors).items():
-            rows = padded[:, : -self.unwanted_factors]
+        for name, extended in self._contrasts(state.design, self.unwanted_factors).items():
+            rows = extended[:, : -self.unwanted_factors]
             # Factors that calm the bulk of the genes and leave an effect standing have removed false calls.
-            calmed = bulk_inflation(fit, rows) / bulk_inflation(adjusted, padded)
+            calmed = bulk_inflation(fit, rows) / bulk_inflation(adjusted, extended)
             discount = max(calmed, 1) if calls[name] >= NOTABLE_CALLS else 1
             p_values = classical_test(genes, dispersions, fit, rows, options, discount)["p_value"]
             warn_if_absorbed(name, calls[name], (benjamini_hochberg(p_values) <= FDR_LEVEL).sum())

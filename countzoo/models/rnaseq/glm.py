@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from countzoo.engine.chunks import map_units
+from countzoo.engine.padding import cropped, padded, padded_shape
 from countzoo.engine.programs import Kernel
 from countzoo.numerics.linalg import diagonal, inverse_root, times
 from countzoo.numerics.negative_binomial import half_deviance
@@ -36,6 +37,14 @@ class Genes:
         log_size, weights = (each if each.ndim == 1 else each[rows] for each in (self.log_size, self.weights))
         return Genes(self.counts[rows], log_size, weights, self.design)
 
+    def padded(self) -> "Genes":
+        """With samples of no weight and columns of zeros, to share a program with other subsets."""
+        samples, size = padded_shape(self.design)
+        counts, log_size, weights = (
+            padded(each, samples) for each in (self.counts, self.log_size, self.weights)
+        )
+        return Genes(counts, log_size, weights, padded(self.design, samples, size))
+
     def means(self, coef: np.ndarray) -> np.ndarray:
         return np.exp(self.log_size + coef @ self.design.T)
 
@@ -61,25 +70,37 @@ def fit_glm(
     genes: Genes, dispersion: np.ndarray | float, start: np.ndarray | None = None, tolerance: float = 1e-12
 ) -> GLMFit:
     units = {"dispersion": np.broadcast_to(dispersion, len(genes.counts))}
-    return _map_genes(_fit_gene, genes, start, units, {"tolerance": np.float64(tolerance)})
+    fit = _map_genes(_fit_gene, genes, start, units, {"tolerance": np.float64(tolerance)})
+    size = genes.design.shape[1]
+    coef, cox_reid = _without_padding(fit.coef, fit.cox_reid, size)
+    return fit._replace(coef=coef, cox_reid=cox_reid, root=cropped(fit.root, size, size))
 
 
 def fit_along(genes: Genes, dispersions: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
     """Every gene's coefficients and `cox_reid` at each of some dispersions that are evenly spaced in logs."""
-    return _map_genes(_fit_along, genes, None, {}, {"grid": dispersions, "tolerance": np.float64(tolerance)})
+    shared = {"grid": dispersions, "tolerance": np.float64(tolerance)}
+    coef, cox_reid = _map_genes(_fit_along, genes, None, {}, shared)
+    return _without_padding(coef, cox_reid, genes.design.shape[1])
+
+
+def _without_padding(coef: np.ndarray, cox_reid: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """A column of zeros has only the information of its wide prior."""
+    return cropped(coef, size), cox_reid - (coef.shape[-1] - size) * np.log(FREE_SCALE)
 
 
 def _map_genes(kernel: Kernel, genes: Genes, start: np.ndarray | None, units: Tree, shared: Tree) -> Tree:
     if start is None:
         start = genes.log_rates() @ np.linalg.pinv(genes.design).T
-    units, shared = units | {"counts": genes.counts, "start": start}, shared | {"design": genes.design}
+    # Genes with zeros take many more steps, and would hold up every block.
+    zeros = (genes.counts == 0).sum(axis=1, dtype=np.int16)
+    genes = genes.padded()
+    units = units | {"counts": genes.counts, "start": padded(start, genes.design.shape[1])}
+    shared = shared | {"design": genes.design}
     for name, values in {"log_size": genes.log_size, "weights": genes.weights}.items():
         if values.ndim == 1:
             shared[name] = values
         else:
             units[name] = np.broadcast_to(values, genes.counts.shape)
-    # Genes with zeros take many more steps, and would hold up every block.
-    zeros = (genes.counts == 0).sum(axis=1, dtype=np.int16)
     widest = int(np.clip(_BLOCK_VALUES // genes.design.shape[1] ** 2, 16, 1024))
     return map_units(kernel, units, shared, widest=widest, most_values=_BLOCK_VALUES, effort=zeros)
 

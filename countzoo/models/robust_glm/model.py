@@ -15,6 +15,7 @@ from countzoo.design.contrasts import directions
 from countzoo.design.design import Design
 from countzoo.design.formula import build_design
 from countzoo.design.new_samples import new_offsets, new_rows
+from countzoo.engine.padding import padded, padded_shape
 from countzoo.errors import InputError, listed, warn
 from countzoo.models.advice import MISSING_COVARIATE
 from countzoo.models.declared import with_effect
@@ -58,6 +59,8 @@ from countzoo.protocol import (
 from countzoo.results.table import LOG2, results_table
 
 _MOST_SAMPLES = 4000
+_COMPONENTS = 64
+"""More than the prior on the variances has on ordinary data."""
 
 
 @dataclass(frozen=True)
@@ -137,6 +140,21 @@ class RobustGLM(Options, Model[State]):
         if prior := positive_prior(self.priors, "variance"):
             shared["variance_prior"], start["variance"] = prior, prior.inside(start["variance"])
         return replace(problem, shared=shared, start=start, solution=None, has_priors=True)
+
+    def padded(self, problem: Problem) -> Problem:
+        """To simulate with the program of other subsets. Added samples mix with no real one."""
+        (samples, size), given = padded_shape(problem.shared["design"]), problem.shared
+        log_weights, scales = given["mixture"]
+        components = _COMPONENTS * math.ceil(len(scales) / _COMPONENTS)
+        shared = {
+            "design": padded(given["design"], samples, size),
+            "mixing": padded(given["mixing"], samples, samples),
+            "unmixing": padded(given["unmixing"], samples, samples),
+            "mixture": (padded(log_weights, components, fill=-np.inf), padded(scales, components, fill=1)),
+        }
+        units = problem.units | {"log_counts": padded(problem.units["log_counts"], samples)}
+        start = problem.start | {"coef": padded(problem.start["coef"], size)}
+        return replace(problem, units=units, shared=shared, start=start, solution=None)
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
         tables = []

@@ -165,7 +165,7 @@ def without_constants(formula: str, gaps: Gaps) -> str:
 
 
 def _varying(formula: str, gaps: Gaps) -> str:
-    parsed, terms = parse_terms(formula), {}
+    parsed, terms = parse_terms(formula), dict[frozenset[str], str]()
     for term in filter(lambda term: term.degree, parsed):
         parts = [
             _written(part) for part in term.factors if not set(usage(part).columns) <= set(gaps.constant)

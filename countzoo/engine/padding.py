@@ -45,7 +45,9 @@ def padded(array: np.ndarray, *lengths: int, fill: float = 0) -> np.ndarray:
 
 def cropped(array: np.ndarray, *lengths: int) -> np.ndarray:
     """The inverse of `padded`."""
-    return np.ascontiguousarray(array[(..., *map(slice, lengths))])
+    return np.ascontiguousarray(
+        array[tuple(map(slice, (*array.shape[: array.ndim - len(lengths)], *lengths)))]
+    )
 
 
 def _padded_length(length: int, largest: int, least: int) -> int:

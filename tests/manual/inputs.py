@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import anndata
+import numpy as np
 import pandas as pd
 from scipy import io, sparse
 
@@ -55,6 +56,16 @@ def annotated_cells(config):
     cells.layers["counts"] = cells.X
     for name in ("atlas.h5ad", "cells.h5ad"):
         cells.write_h5ad(name)
+
+
+def cell_types(config):
+    """Twelve cells of each of four donors under each condition, for two types; and a few of a third."""
+    samples = config.data.load(needs_counts=True)
+    samples.obs["donor"] = "donor" + samples.obs.groupby("condition").cumcount().astype(str)
+    cells = anndata.concat([samples] * 25, label="copy", index_unique="-")
+    cells.obs["cell_type"] = [["T", "B", "pDC"][int(copy) // 12] for copy in cells.obs.pop("copy")]
+    cells.layers["counts"] = cells.X = np.random.default_rng(0).poisson(cells.X / 12)
+    cells.write_h5ad("atlas.h5ad")
 
 
 def cell_ranger(config):
@@ -110,6 +121,7 @@ _CONDITIONS = Inputs("poisson_mash", (cell_ranger,))
 # Any other page gets the example of nb_glm.
 INPUTS = {
     "docs/background.md": _GEOMX,
+    "docs/cell-types.md": Inputs(writers=(cell_types,)),
     "docs/coming-from/geodiff.md": _GEOMX,
     "docs/coming-from/glmeiv.md": _SCREEN,
     "docs/coming-from/poisson-mash.md": _CONDITIONS,

@@ -13,6 +13,7 @@ PAGES += sorted(path.relative_to(ROOT).as_posix() for path in ROOT.glob("docs/**
 SLOW = {
     "docs/arviz.md",
     "docs/backends.md",
+    "docs/cell-types.md",
     "docs/coming-from/geodiff.md",
     "docs/command-line.md",
     "docs/comparing.md",

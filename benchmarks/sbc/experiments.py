@@ -69,7 +69,7 @@ def nb_glm(random: Generator, count: int) -> Experiment:
     counts = _draw_nb(random, *moments(truth))
     units = {"counts": counts[:, 0]} | _each(count, log_size=log_size, weights=np.ones(6), dispersion=0.1)
     prior = np.eye(2)[::-1].copy(), np.log(weights), scales, np.zeros((2, 2))
-    shared = {"design": DESIGN, "effect_prior": prior} | _numbers(dispersion_sd=0.8)
+    shared = {"design": DESIGN, "effect_mixture": prior} | _numbers(dispersion_sd=0.8)
     start = {"coef": _least_squares(np.log(counts[:, 0] + 0.5) - log_size)} | _each(count, dispersion=0.1)
     problem = Problem(glm_model.gene, _names(count), units, shared, start)
     return Experiment(problem, truth, lambda sites: _log_nb(counts, *moments(sites)))

@@ -38,10 +38,10 @@ def negative_binomial(log_mean, dispersion):
     return dist.NegativeBinomial(1 / dispersion, logits=log_mean + dispersion.log())
 
 
-def nb_glm(counts, log_size, weights, dispersion, design, dispersion_sd, effect_prior):
+def nb_glm(counts, log_size, weights, dispersion, design, dispersion_sd, effect_mixture):
     dispersion = pyro.sample("dispersion", dist.LogNormal(tensor(dispersion).log(), tensor(dispersion_sd)))
     coef = pyro.sample("coef", dist.Normal(torch.zeros(design.shape[1]), 1).to_event(1).mask(False))
-    *by_term, centres = map(tensor, effect_prior)
+    *by_term, centres = map(tensor, effect_mixture)
     for term, (members, log_weights, scales) in enumerate(zip(*by_term, strict=True)):
         own = coef[members > 0]
         normals = dist.Normal(centres[:, members > 0], scales[:, None]).to_event(1)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import pandas as pd
@@ -124,7 +124,7 @@ class GLMEIV(Options, Model[State]):
 
     def problem(self, state: State) -> Problem:
         fitted, screen = state.status == OK, state.screen
-        units = {
+        units: dict[str, dict[str, Any]] = {
             "gene": state.readings["gene"] | {"values": screen.genes[fitted]},
             "guide": state.readings["guide"] | {"values": screen.targets[fitted]},
         }

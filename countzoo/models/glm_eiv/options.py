@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, cast
 
 import numpy as np
 import pandas as pd
@@ -111,13 +111,9 @@ class Options(Settings):
     @property
     def built_pairs(self) -> list[PairKind]:
         """The kinds of pair to build; none if the pairs are a table."""
-        return (
-            [self.pairs]
-            if isinstance(self.pairs, str)
-            else self.pairs
-            if isinstance(self.pairs, list)
-            else []
-        )
+        if isinstance(self.pairs, Path | pd.DataFrame):
+            return []
+        return self.pairs if isinstance(self.pairs, list) else [cast(PairKind, self.pairs)]
 
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:

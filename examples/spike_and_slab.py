@@ -14,17 +14,21 @@ import countzoo as cz
 def gene(
     counts: Array, design: Array, log_size: Array, dispersion_trend: Array, share: Array, tau: Array
 ) -> None:
-    # The design's first column is the intercept, and its second is the change that is tested.
-    slab = numpyro.sample("slab", Normal(0, jnp.full(design.shape[1], 10.0).at[1].set(tau)).to_event(1))
-    changed = numpyro.sample("changed", Bernoulli(share))
-    coef = numpyro.deterministic("coef", slab.at[1].multiply(changed))
+    # The design's last column is the change that is tested, so its last term must have two levels.
+    others = numpyro.sample("others", Normal(0, 10).expand([design.shape[1] - 1]).to_event(1))
+    changed, slab = numpyro.sample("changed", Bernoulli(share)), numpyro.sample("slab", Normal(0, tau))
+    log_fc = numpyro.deterministic("log_fc", changed * slab)
+    log_mean = log_size + design[:, :-1] @ others + log_fc * design[:, -1]
     dispersion = numpyro.sample("dispersion", LogNormal(jnp.log(dispersion_trend), 1.0))
     with numpyro.plate("sample", len(counts)):
-        numpyro.sample("counts", cz.NegativeBinomial(log_size + design @ coef, dispersion), obs=counts)
+        numpyro.sample("counts", cz.NegativeBinomial(log_mean, dispersion), obs=counts)
 
 
 spike_and_slab = cz.models.Custom(
-    declaration=gene, design="~ condition", hyperpriors={"share": Beta(1, 1), "tau": HalfNormal(1)}
+    declaration=gene,
+    design="~ batch + condition",
+    effect="log_fc",
+    hyperpriors={"share": Beta(1, 1), "tau": HalfNormal(1)},
 )
 
 if __name__ == "__main__":

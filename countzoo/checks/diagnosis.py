@@ -189,6 +189,8 @@ def _basis(fit: FitData) -> str:
     posterior, name = fit.posterior, fit.backend.name
     if posterior.mode:
         return f"The backend {name} is approximate: it gives a mode, and a normal approximation around it."
+    if posterior.approximate and posterior.draws and not fit.backend.bayesian:
+        return f"The backend {name} is approximate: it mixes normal approximations around several modes."
     if posterior.approximate:
         return f"The backend {name} gives a variational approximation, whose tails can be too light."
     if not posterior.draws:

@@ -85,7 +85,28 @@ def _over_known_values(backend: Backend, problem: Problem) -> Posterior:
     draw, case = np.divmod(np.arange(wanted), size)
     mixed = _mixture(fitted, rows, np.ones(rows.shape), np.broadcast_to(case, (count, chains, wanted)), draw)
     drawn = {name: each[:, None, case].repeat(chains, 1).astype(np.float32) for name, each in known.items()}
-    return replace(mixed, draws=mixed.draws | drawn)
+    pooled = {
+        name: np.where(mixed.converged, _POOLED[name](values[rows], axis=1), mixed.diagnostics[name])
+        for name, values in fitted.diagnostics.items()
+        if name in _POOLED
+    }
+    return replace(mixed, draws=mixed.draws | drawn, diagnostics=mixed.diagnostics | pooled)
+
+
+def _pooled_r_hat(r_hat: np.ndarray, axis: int) -> np.ndarray:
+    """Of chains that are each made of these independent runs."""
+    return np.sqrt(1 + np.mean(r_hat**2 - 1, axis=axis) / r_hat.shape[axis])
+
+
+_POOLED: dict[str, Callable[..., np.ndarray]] = {
+    "r_hat": _pooled_r_hat,
+    "ess_bulk": np.sum,
+    "divergences": np.sum,
+    "reruns": np.max,
+    "se_factor": np.max,
+    "pareto_k": np.median,
+}
+"""The diagnostics of a unit whose draws come from several fits in equal shares."""
 
 
 def _over_discrete_values(backend: Backend, problem: Problem, cases: Cases) -> Posterior:

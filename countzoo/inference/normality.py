@@ -20,10 +20,10 @@ from numpyro import handlers
 from numpyro.distributions import Normal, constraints
 from scipy.linalg import rq
 
-from countzoo.engine.chunks import lazily_taken, map_units, take
+from countzoo.engine.chunks import lazily_taken, map_units, put, take
 from countzoo.errors import warn
 from countzoo.inference.density import Density
-from countzoo.inference.modes import ModeSearch, log_volume
+from countzoo.inference.modes import ModeSearch
 from countzoo.numerics.importance import defined
 from countzoo.numerics.linalg import times
 from countzoo.numerics.trees import Tree
@@ -44,7 +44,8 @@ def checked(problem: Problem, posterior: Posterior) -> Posterior:
     """Where a mode stands for a posterior: with the units whose standard errors are far off not converged."""
     if not problem.has_priors:
         return posterior
-    factors = _se_factors(ModeSearch(problem), vars(posterior.mode), posterior.converged)
+    assert posterior.mode
+    factors, growth = _se_factors(ModeSearch(problem), vars(posterior.mode), posterior.converged)
     if (wrong := factors > LARGEST_SE_FACTOR).any():
         warn(
             f"The posterior is far from normal for {wrong.sum():,} of {len(wrong):,} units: standard errors "
@@ -52,25 +53,28 @@ def checked(problem: Problem, posterior: Posterior) -> Posterior:
             'column), so they count as not converged. Use backend "nuts" for them.'
         )
     diagnostics = posterior.diagnostics | {"se_factor": factors}
-    return replace(posterior, converged=posterior.converged & ~wrong, diagnostics=diagnostics)
+    mode = replace(posterior.mode, variance_growth=growth)
+    return replace(posterior, converged=posterior.converged & ~wrong, diagnostics=diagnostics, mode=mode)
 
 
-def _se_factors(search: ModeSearch, mode: Tree, converged: np.ndarray) -> np.ndarray:
-    """The worst of each unit's estimates, 1 at best; NaN where no mode was found."""
+def _se_factors(search: ModeSearch, mode: Tree, converged: np.ndarray) -> tuple[np.ndarray, Arrays]:
+    """The worst of each unit's estimates, 1 at best; NaN where no mode was found. And `variance_growth`."""
     factors, rows = np.full(len(converged), np.nan), np.flatnonzero(converged)
+    growth = {site: np.zeros(values.shape) for site, values in mode["values"].items()}
     if len(rows):
         mode = take(mode, rows)
         units = lazily_taken(search.units, rows) | {"position": mode["position"], "root": mode["root"]}
         along_lines = map_units(_along_lines, units, search.shared, widest=64)
         with np.errstate(all="ignore"):
-            across, factors[rows] = _across_funnel(search, rows, mode, list(along_lines))
+            across, factors[rows], found = _across_funnel(search, rows, mode, list(along_lines))
+            put(growth, rows, found)
             for site, squares in along_lines.items():
                 variance = (mode["roots"][site] ** 2).sum(axis=-1)
                 # A line can leave a curved ridge, so it is believed only where it finds more spread.
                 ratio = np.fmax(np.fmax(squares, across[site]) / variance, variance / across[site])
                 ratio = np.where(variance > 0, ratio, 1).reshape(len(rows), -1)
                 factors[rows] = np.fmax(factors[rows], np.sqrt(ratio.max(axis=1, initial=1)))
-    return factors
+    return factors, growth
 
 
 def widened(search: ModeSearch, position: np.ndarray, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,13 +93,15 @@ def widened(search: ModeSearch, position: np.ndarray, root: np.ndarray) -> tuple
 
 def _across_funnel(
     search: ModeSearch, rows: np.ndarray, mode: Tree, sites: list[str]
-) -> tuple[Arrays, np.ndarray]:
-    """The sites' mean squared errors; and how many times too wide the coordinate's own approximation is."""
+) -> tuple[Arrays, np.ndarray, Arrays]:
+    """The sites' mean squared errors; how many times too wide the coordinate's own approximation is; and
+    `variance_growth`."""
     held = _most_telling(search, rows, mode)
     line = _line(mode["root"], held)
     at_mode = search.rough_modes(rows, mode["position"], held, 1)
     totals = {"mass": np.zeros(len(rows)), "own": np.zeros(len(rows))}
     squares = {site: np.zeros(mode["values"][site].shape) for site in sites}
+    growth = {site: np.zeros(values.shape) for site, values in mode["values"].items()}
 
     def add(index: np.ndarray, point: Tree, distance: float, width: float) -> np.ndarray:
         log_height = point["log_volume"] - at_mode["log_volume"][index]
@@ -107,6 +113,10 @@ def _across_funnel(
             shift = point["mode"]["values"][site] - mode["values"][site][index]
             error = shift**2 + point["mode"]["roots"][site][..., 0] ** 2
             squares[site][index] += np.where(mass > 0, mass * error.T, 0).T
+        for site, steepest in growth.items() if 0 < distance <= _FAR_OFF else ():
+            here, before = point["mode"]["roots"][site], at_mode["mode"]["roots"][site][index]
+            gain = (here**2 - before**2)[..., 0] / (mode["roots"][site][index] ** 2).sum(axis=-1)
+            steepest[index] = np.fmax(steepest[index], np.log1p(gain) / distance)
         return mass > _NEGLIGIBLE * totals["mass"][index]
 
     add(np.arange(len(rows)), at_mode, 0, _WALK[1])
@@ -119,16 +129,17 @@ def _across_funnel(
             if not len(index):
                 break
     errors = {site: (total.T / totals["mass"]).T for site, total in squares.items()}
-    return errors, np.where(totals["own"] > 0, np.sqrt(totals["mass"] / totals["own"]), np.inf)
+    return errors, np.where(totals["own"] > 0, np.sqrt(totals["mass"] / totals["own"]), np.inf), growth
 
 
 def _most_telling(search: ModeSearch, rows: np.ndarray, mode: Tree) -> np.ndarray:
     """Marks the coordinate along whose line the approximation's volume changes fastest."""
     position, changes = mode["position"], []
     choices, nothing = np.eye(position.shape[1], dtype=bool), np.zeros(position.shape, bool)
+    volume = search.rough_modes(rows, position, nothing, 1)["log_volume"]
     for choice in choices:
         nearby = search.rough_modes(rows, position + _NUDGE * _line(mode["root"], choice), nothing, 1)
-        changes.append(np.abs(nearby["log_volume"] - log_volume(mode["root"])))
+        changes.append(np.abs(nearby["log_volume"] - volume))
     return choices[np.nan_to_num(changes, nan=np.inf).argmax(axis=0)]
 
 

@@ -106,6 +106,9 @@ class Mode:
     position: np.ndarray
     """All latent sites as one unconstrained vector."""
     root: np.ndarray
+    variance_growth: Arrays = field(default_factory=dict)
+    """If the mode was checked: how fast the logarithm of each value's variance rises, for each sd of the
+    latent that most affects the spread, such as a dispersion. The faster, the heavier the tails."""
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,8 @@ class Shared:
                 f"The hyperprior of {name!r} is a {type(prior).__name__}, whose values cannot be learnt. "
                 "Give one of continuous numbers with the same limits, or a Dirichlet."
             )
+        if not bounds[0][0] < bounds[1][0]:
+            raise InputError(f"The hyperprior of {name!r} has a lower limit that is not below its upper one.")
         return cls(name, prior.shape(), float(bounds[0][0]), float(bounds[1][0]), simplex)
 
     @property
@@ -108,12 +110,12 @@ class Hyperposterior:
     def within(self, problem: Problem) -> Problem:
         """The problem with the shared parameters as latents of each unit."""
         layout = tuple(replace(Shared(**each), shape=tuple(each["shape"])) for each in self.layout)
-        known = {}
+        sharing, known = functools.partial(_sharing, problem.declaration, layout), {}
         if self.typical is not None:
             known[SITE] = np.linalg.solve(self.roots, self.typical.T - self.means[..., None]).swapaxes(1, 2)
         return replace(
             problem,
-            declaration=functools.partial(_sharing, problem.declaration, layout),
+            declaration=functools.update_wrapper(sharing, problem.declaration),  # For `inspect`.
             units=problem.units | {"others_mean": self.means, "others_root": self.roots},
             shared=problem.shared | {"hyperposterior": (self.shape.centre, self.shape.root, self.shape.bend)},
             hyperpriors={},

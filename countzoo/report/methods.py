@@ -36,6 +36,7 @@ def _backend_sentence(fit: FitData) -> str:
     if posterior.draws:
         algorithm = _ALGORITHMS.get(backend.name) or _ALGORITHMS["svi" if posterior.approximate else "nuts"]
         chains, draws = next(iter(posterior.draws.values())).shape[1:3]
+        algorithm += "" if backend.bayesian else ", for each of several modes, which were then mixed"
         algorithm += f", keeping {draws:,} draws" + f" from each of {chains} chains" * (chains > 1)
     elif posterior.mode:
         algorithm = _ALGORITHMS[backend.name]

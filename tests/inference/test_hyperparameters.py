@@ -1,5 +1,7 @@
 """Shared parameters against quadrature, where the evidence has a closed form, and against stock NUTS."""
 
+import inspect
+
 import anndata
 import jax
 import jax.numpy as jnp
@@ -146,6 +148,7 @@ def test_a_stored_fit_keeps_them_and_declares_a_feature_with_their_uncertainty(t
     )
     pd.testing.assert_frame_equal(loaded.results(effect="effect"), thirty.results())
     function, keywords = loaded.declaration("3")
+    assert inspect.getsource(function) == inspect.getsource(means)
     trace = log_density(function, (), keywords, {"effect": 0.2, "shared_noise": np.zeros(2)})[1]
     assert trace["log2_fc"]["value"] == pytest.approx(0.2 / LOG2)
     tau = thirty.estimates()["hyperparameters"].loc["tau"]
@@ -159,6 +162,18 @@ def test_the_report_states_them(thirty, tmp_path):
     assert "HalfNormal" in page
 
 
+def test_a_hyperprior_of_a_vector_keeps_its_numbers():
+    model = cz.models.Custom(effect="x", hyperpriors={"shares": dist.Dirichlet(jnp.array([9.0, 1, 1]))})
+    assert "[9, 1, 1]" in model.hyperpriors["shares"]
+
+
+@pytest.mark.slow
+def test_a_wide_posterior_raises_no_false_alarm_under_nuts():
+    fit = fitted(means, readings(30, 0), HYPERPRIORS, backend="nuts")
+    assert fit.diagnose().verdict == "good"
+    np.testing.assert_allclose(fit.results()["se"] * LOG2, exact_means(fit, **readings(30, 0))[3], rtol=0.15)
+
+
 def test_chunks_and_workers_change_nothing(thirty):
     other = fitted(means, readings(30, 0.6), HYPERPRIORS, chunk_size=7, workers=1)
     pd.testing.assert_frame_equal(other.results(), thirty.results(), check_exact=True)
@@ -170,6 +185,7 @@ def test_chunks_and_workers_change_nothing(thirty):
         ({"tau": 0.5, "centre": "Normal(0, 1)"}, "hyperprior of 'tau' cannot be 0.5"),
         ({"tau": "__import__('os')", "centre": "Normal(0, 1)"}, "hyperprior of 'tau'"),
         ({"tau": dist.Poisson(1), "centre": "Normal(0, 1)"}, "'tau' is a Poisson"),
+        ({"tau": "Uniform(2, 1)", "centre": "Normal(0, 1)"}, "'tau' has a lower limit"),
         ({"tau": "HalfNormal(1)"}, "missing a required argument: 'centre'"),
         (HYPERPRIORS | {"other": "Normal(0, 1)"}, "unexpected keyword argument 'other'"),
         (HYPERPRIORS | {"error": "HalfNormal(1)"}, "'error' has a hyperprior and is also given"),

@@ -64,10 +64,14 @@ def test_with_flat_priors_it_is_the_glm_and_its_wald_test(fit, glm, contrast):
         np.testing.assert_allclose(ours["lfsr"], theirs["p_value"] / 2, rtol=1e-3)
 
 
-def test_tails_allow_for_an_estimated_spread_as_the_t_test_does():
+@pytest.mark.parametrize("in_logs", [False, True])
+def test_tails_allow_for_an_estimated_spread_as_the_t_test_does(in_logs):
     def normal(counts, design, log_size):
         coef = numpyro.sample("coef", dist.Normal(0, 1e4).expand([2]).to_event())
-        variance = numpyro.sample("variance", dist.LogNormal(0, 1e3))
+        if in_logs:
+            variance = jnp.exp(numpyro.sample("log_variance", dist.Normal(0, 1e3)))
+        else:
+            variance = numpyro.sample("variance", dist.LogNormal(0, 1e3))
         logs = dist.Normal(log_size + design @ coef, jnp.sqrt(variance))
         numpyro.sample("logs", logs, obs=jnp.log1p(counts))
 

@@ -90,7 +90,6 @@ class Custom(Options, Model[State]):
             per_sample=[
                 name for name, site in sites.items() if site.in_sample_plate and site.shape == (data.n_obs,)
             ],
-            spreads=[name for name, site in sites.items() if site.is_positive and not site.shape],
             code=source_of(self.declaration),
         )
 
@@ -135,9 +134,8 @@ class Custom(Options, Model[State]):
         return replace(features, problem=in_new_samples(features.problem, state, samples, self.size_factors))
 
     def priors_in_force(self, state: State, *, bayesian: bool) -> dict[str, str]:
-        note = ", where the declaration computes what the dots stand for"
-        own = {site: prior + note * ("..." in prior) for site, prior in state.priors.items()}
-        return own | {name: f"{prior}, for all features together" for name, prior in self.hyperpriors.items()}
+        shared = {name: f"{prior}, for all features together" for name, prior in self.hyperpriors.items()}
+        return state.priors | shared
 
     def why_unadjustable(self, data: AnnData) -> str:
         """For calibration: why its design cannot take one more covariate, if so."""

@@ -35,8 +35,6 @@ class Site(NamedTuple):
     """Empty for a deterministic site."""
     is_free: bool
     """Whether it is a latent that may take any real value."""
-    is_positive: bool
-    """Whether it is a latent that may take any positive value."""
     in_sample_plate: bool
 
 
@@ -54,7 +52,6 @@ def read_sites(declaration: Callable[..., None], units: Arrays, shared: Arrays) 
             site["value"].shape[1:],
             _prior_text(site["prior"]),
             bool(site["is_free"][0]),
-            bool(site["is_positive"][0]),
             bool(site["in_sample_plate"][0]),
         )
         for name, site in found.items()
@@ -115,7 +112,6 @@ def _sites(unit: Tree, shared: Tree) -> Tree:
                 "value": jnp.asarray(site["value"]),
                 "prior": _parameters(site["fn"]) if _is_latent(site) else {},
                 "is_free": jnp.asarray(_is_latent(site) and _is_real(site["fn"].support)),
-                "is_positive": jnp.asarray(_is_latent(site) and site["fn"].support is constraints.positive),
                 "in_sample_plate": jnp.asarray(bool(plates(site) & sample_plates)),
             },
         )

@@ -31,7 +31,5 @@ class State:
     priors: dict[str, str] = field(default_factory=dict)
     per_sample: list[str] = field(default_factory=list)
     """The latent and deterministic sites that have a value for each sample."""
-    spreads: list[str] = field(default_factory=list)
-    """The positive scalar latents, such as a dispersion."""
     code: str = ""
     hyperposterior: Hyperposterior | None = None

@@ -14,7 +14,7 @@ from countzoo.models.custom.coding import user_contrasts
 from countzoo.models.custom.options import Options
 from countzoo.models.custom.state import State
 from countzoo.models.rnaseq.dispersion import average_log_cpm
-from countzoo.protocol import Arrays, Mode, Posterior
+from countzoo.protocol import Arrays, Posterior
 from countzoo.results.effects import chi_square_test, sampled_contrast, smaller_tail, wald_test
 from countzoo.results.overview import is_called
 from countzoo.results.table import results_table, sampled_effect
@@ -109,7 +109,8 @@ def _estimates(
         del columns["p_value"]
         distance = columns.pop("statistic")
         if from_tails:
-            tail = _tail_at_mode(state, mode, distance, len(weights))
+            growth = mode.variance_growth[site].reshape(units, size)[:, weights.any(axis=0)].max(axis=1)
+            tail = _tail_at_mode(state, growth, distance, len(weights))
             columns |= {"tail": tail} | ({"lfsr": tail} if len(weights) == 1 else {})
         return columns
 
@@ -122,18 +123,14 @@ def _estimates(
     return sampled_contrast(draws, weights) if from_tails else columns
 
 
-def _tail_at_mode(state: State, mode: Mode, distance: np.ndarray, rows: int) -> np.ndarray:
+def _tail_at_mode(state: State, growth: np.ndarray, distance: np.ndarray, rows: int) -> np.ndarray:
     """A dispersion that is estimated makes the tails those of Student's t, which the curvature does not show.
 
     A variance whose logarithm has sd s rests on 2 / s^2 degrees of freedom, of which the coefficients use
     some. For normal data and a conjugate prior, this is exact.
     """
-    if not state.spreads:
-        return chi_square_test(distance, rows)["p_value"] / 2
     used = state.design.size if state.design else 2
-    with np.errstate(divide="ignore", invalid="ignore"):
-        known = [2 * mode.values[site] ** 2 / (mode.roots[site] ** 2).sum(axis=-1) for site in state.spreads]
-    df = np.fmax(np.max(known, axis=0) - used, max(len(state.samples) - used, 1))
+    df = np.fmax(2 / np.maximum(growth, 1e-4) ** 2 - used, max(len(state.samples) - used, 1))
     return chi_square_test(distance / (1 + used / df), rows, df)["p_value"] / 2
 
 

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from numpyro.distributions import Distribution
+from numpyro.distributions import Distribution, biject_to
 from numpyro.distributions.distribution import validation_enabled
 
 from countzoo.engine.runtime import double_precision
@@ -34,8 +34,9 @@ class Prior:
         """As text alone, if that gives the same density."""
         with suppress(ValueError, TypeError, NotImplementedError):
             plain, original = cls(written(distribution)), cls("", distribution)
+            points = _some_vectors(distribution) if distribution.shape() else _EFFECTS
             if np.allclose(plain.bounds(), original.bounds()) and np.allclose(
-                plain.log_density(_EFFECTS), original.log_density(_EFFECTS), 1e-4, 1e-4, equal_nan=True
+                plain.log_density(points), original.log_density(points), 1e-4, 1e-4, equal_nan=True
             ):
                 return plain
         return cls(type(distribution).__name__ + OWN, distribution)
@@ -64,6 +65,16 @@ class Prior:
         lower, upper = self.bounds()
         margin = _MARGIN * min(upper - lower, 1)
         return np.clip(values, lower + min(margin, lower), upper - margin)
+
+
+def _some_vectors(distribution: Distribution) -> np.ndarray:
+    transform = biject_to(distribution.support)
+    with double_precision():
+        return np.asarray(
+            transform(
+                np.random.default_rng(0).normal(size=(8, *transform.inverse_shape(distribution.shape())))
+            )
+        )
 
 
 def check(prior: Prior, *, positive: bool) -> None:

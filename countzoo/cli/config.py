@@ -195,12 +195,13 @@ def check_data(values: dict[str, Any], base: Path) -> Data:
 
 
 def data_section(model: type[Model]) -> type[Data]:
-    """The keys of [data] for a model: the common ones, and a path for each of its own tables."""
+    """The keys of [data] for a model: the common ones, and one for each of its own tables."""
     tables: dict[str, Any] = {}
     for key in model.data_options:
         option = model.model_fields[key]
         default = ... if option.is_required() else None
-        tables[key] = Path | None, Field(default, description=option.description, examples=[f"{key}.csv"])
+        entry = Field(default, description=option.description, examples=[f"{key}.csv"])
+        tables[key] = option.annotation, entry
     return create_model("Data", __base__=Data, **tables) if tables else Data
 
 

@@ -86,5 +86,11 @@ def _warn_of_statuses(model: Model, results: pd.DataFrame) -> None:
         is_ordinary = status in USABLE and len(rows) <= _ORDINARY_SHARE * len(results)
         (inform if is_ordinary else warn)(
             f"{len(rows):,} of {len(results):,} rows have the status {status!r} "
-            f"({listed(rows['feature'].unique(), 3)}): {model.statuses[str(status)].meaning}."
+            f"({listed(_names(rows, results), 3)}): {model.statuses[str(status)].meaning}."
         )
+
+
+def _names(rows: pd.DataFrame, results: pd.DataFrame) -> list[str]:
+    """Of the rows' features; or of their contrasts, such as a screen's targets, if they are all of those."""
+    whole = "contrast" in rows and len(rows) == results["contrast"].isin(rows["contrast"]).sum()
+    return list(rows["contrast" if whole and len(rows) < len(results) else "feature"].unique())

@@ -183,7 +183,7 @@ def test_negative_probes_that_share_a_name_stay_apart_and_their_average_is_refus
 
 @pytest.mark.slow
 def test_a_single_non_targeting_guide_does_not_stop_a_screen():
-    """No test or check compares cells with those of the non-targeting guides, so none needs several."""
+    """Where cells have many guides, the comparison is with all other cells, so it needs no controls."""
     model, screen = example("glm_eiv")
     guides, pairs = pd.read_csv(model.guides), pd.read_csv(model.pairs)
     controls = pairs["target"][pairs["type"] == "negative_control"].unique()

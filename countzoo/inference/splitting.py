@@ -25,7 +25,7 @@ from countzoo.engine.chunks import Execution, executing, progress_bar
 from countzoo.engine.cluster import connected
 from countzoo.engine.padding import padding_to
 from countzoo.engine.spill import scratch_folder
-from countzoo.errors import InputError, disclose, located, recorded_warnings, warn, writing
+from countzoo.errors import InputError, disclose, listed, located, recorded_warnings, warn, writing
 from countzoo.inference.fitting import fit_model
 from countzoo.inference.padded import with_padding
 from countzoo.protocol import Backend, Model
@@ -145,9 +145,9 @@ def _plan(model: Model, samples: pd.DataFrame, variables: Variables, gaps: Gaps)
     fixed_part = outline(changes["design"]).fixed_part
     columns = build_design(fixed_part, samples, named_factors(changes.get("contrast"))).size
     if len(samples) <= columns and not getattr(model, "_known_dispersion", None):
+        alike = f", and all have the same {listed(gaps.constant)}" * bool(gaps.constant)
         raise InputError(
-            f"There are too few samples, {len(samples)}, to leave any replicate under the design "
-            f"{changes['design']!r}."
+            f"There are too few samples, {len(samples)}{alike}. The design {design!r} leaves no replicate."
         )
     return _Plan(model.model_copy(update=changes), columns)
 

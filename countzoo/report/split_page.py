@@ -13,7 +13,7 @@ import pandas as pd
 from countzoo.checks.diagnosis import Diagnosis
 from countzoo.checks.subsets import combined, diagnose_each
 from countzoo.engine.files import check_free
-from countzoo.errors import IN_METHODS
+from countzoo.errors import IN_METHODS, listed
 from countzoo.protocol import Plot
 from countzoo.report.fit_page import FILES_TO_NAME, results_to_show
 from countzoo.report.fit_plots import plots_of
@@ -62,6 +62,7 @@ def write_report(path: str | PathLike[str], split: SplitData, *, overwrite: bool
         diagnosis=combined(split, found),
         overview=overview,
         fdr_level=FDR_LEVEL,
+        contrasts=listed(count_calls(split.results).index),
         plots=overview_plots(split),
         sections=sections,
         pictured=len(pictured),

@@ -327,7 +327,9 @@ def test_a_run_sums_within_each_subset_and_resumes(cells, split, tmp_path, monke
 
 
 def test_the_checks_of_robust_glm_take_one_program(split, traced):
-    found = split.diagnose(predictive=True, shuffles=True).checks
+    with warnings.catch_warnings(record=True, action="always", category=cz.CountzooWarning) as shown:
+        found = split.diagnose(predictive=True, shuffles=True).checks
+    assert not shown
     assert len(traced) == 1 and set(found["subset"]) == set(FITTED)
     assert found.loc[found["check"] == "predictive spread", "worst"].between(0.7, 1.4).sum() == len(FITTED)
 

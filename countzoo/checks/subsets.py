@@ -23,7 +23,7 @@ def diagnose_each(split: SplitData, *, predictive: bool, shuffles: bool) -> dict
             fit, check_predictions(padded) if predictive else None, check_shuffles(fit) if shuffles else None
         )
 
-    return split.each(of_subset)
+    return split.each(of_subset, quiet=True)  # What a refit with shuffled labels warns of concerns no one.
 
 
 def combined(split: SplitData, found: dict[str, Diagnosis]) -> Diagnosis:

@@ -116,8 +116,6 @@ def _most_called_first(split: SplitData) -> list[str]:
 
 
 def _calls_plot(axes: Axes, calls: pd.DataFrame) -> Axes:
-    from matplotlib.ticker import MaxNLocator
-
     called, up, down = calls[["called", "up", "down"]].fillna(0).to_numpy(float).T
     places, left = _name_rows(axes, calls.index), np.zeros(len(calls))
     kinds = {
@@ -134,7 +132,7 @@ def _calls_plot(axes: Axes, calls: pd.DataFrame) -> Axes:
     if called.any():
         axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, fontsize=8)
     axes.set(xlabel="calls", xlim=(0, 1.05 * max(called.max(), 1)))
-    axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    axes.locator_params(axis="x", nbins=6, integer=True)
     return axes
 
 
@@ -142,6 +140,7 @@ def _sizes_plot(axes: Axes, sizes: pd.DataFrame, of: str) -> Axes:
     colours = np.where(sizes["reason"] == "", plots.BLUE, plots.GREY).tolist()
     axes.barh(_name_rows(axes, sizes.index), sizes[of], color=colours)
     axes.set(xlabel=of)
+    axes.locator_params(axis="x", nbins=6, integer=True)
     return axes
 
 

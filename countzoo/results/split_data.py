@@ -14,7 +14,7 @@ import pandas as pd
 from countzoo.design.subsets import Gaps, Variables
 from countzoo.engine.padding import padding_to
 from countzoo.errors import CountzooWarning, InputError, listed, recorded_warnings, warn
-from countzoo.protocol import OK, Backend, Model
+from countzoo.protocol import OK, USABLE, Backend, Model
 from countzoo.results.fit_data import FitData
 from countzoo.results.overview import count_calls
 
@@ -83,8 +83,11 @@ class SplitData:
 
         return self._joined(self.each(summarise))
 
-    def each(self, action: Callable[[str, FitData], Value]) -> dict[str, Value]:
-        """For the subsets that have a fit. Warnings name their subsets, as do refusals, unless all refuse."""
+    def each(self, action: Callable[[str, FitData], Value], *, quiet: bool = False) -> dict[str, Value]:
+        """For the subsets that have a fit. A refusal becomes a warning, unless all refuse.
+
+        The action's own warnings are passed on if they are new, unless it is to be `quiet`.
+        """
 
         def compute(name: str) -> Value:
             with self.fits[name].computing():
@@ -93,7 +96,13 @@ class SplitData:
         with padding_to(self.largest_design):
             values, reasons, warned = attempt_each(self.fits, compute)
         require_any(values, reasons)
-        for message in [*failures(reasons, "No result for"), *merged(warned, len(self.subsets))]:
+        new = {
+            name: [each for each in warned[name] if each not in self.fits[name].warnings] for name in warned
+        }
+        for message in [
+            *failures(reasons, "No result for"),
+            *merged({} if quiet else new, len(self.subsets)),
+        ]:
             warn(message)
         return values
 
@@ -103,7 +112,7 @@ class SplitData:
         calls = {name: count_calls(fit.results) for name, fit in self.fits.items()}
         totals = pd.DataFrame({name: each.sum() for name, each in calls.items() if len(each)}).T
         table = sizes.join(totals.reindex(sizes.index).astype("Int64"))
-        table["status"] = [OK if name in self.fits else NOT_FITTED for name in self.subsets]
+        table["status"] = [_status(self.fits.get(name)) for name in self.subsets]
         table["reason"] = [each.reason for each in self.subsets.values()]
         return table.rename_axis("subset")
 
@@ -116,6 +125,13 @@ class SplitData:
         table = pd.concat([fullest.head(0), *parts], ignore_index=True)
         table.insert(0, "subset", np.array(list(self.subsets), object).repeat([len(part) for part in parts]))
         return table
+
+
+def _status(fit: FitData | None) -> str:
+    """A fit without any estimate has the status of most of its rows."""
+    if fit is None:
+        return NOT_FITTED
+    return OK if fit.results["status"].isin(USABLE).any() else fit.results["status"].mode()[0]
 
 
 def takes_forms(model: Model) -> bool:

@@ -37,7 +37,17 @@ class Bench:
 
     def peer_command(self, screen: Screen, pairs: pd.DataFrame, out: Path, mode: str) -> list[object]:
         pairs.to_csv(listed := out.with_suffix(".pairs.csv"), index=False)
-        return [self.peer_python, _PEER_SCRIPT, screen.folder, listed, out, mode]
+        # Idle BLAS threads would add to its CPU time.
+        return [
+            "env",
+            "OPENBLAS_NUM_THREADS=1",
+            self.peer_python,
+            _PEER_SCRIPT,
+            screen.folder,
+            listed,
+            out,
+            mode,
+        ]
 
     def cost(self, side: str, name: str, command: list[object], cache: Path | None = None) -> Cost:
         kept = self.path(side, f"{name}.json")

@@ -23,8 +23,7 @@ def all_pairs(bench: Bench, screen: Screen) -> dict[str, pd.DataFrame]:
     if PEER in bench.sides:
         pairs = screen.pairs_with(list(screen.guides["target"].unique()))
         command = bench.peer_command(screen, pairs, bench.path(PEER, "all_pairs.csv"), "fastest")
-        for run in ("first", "second"):
-            costs[f"{PEER}, {run} run"] = bench.cost(PEER, run, command)
+        costs[PEER] = bench.cost(PEER, "all_pairs", command)
     return {
         "screens: all pairs": pd.DataFrame({"Run": name, **_columns(cost)} for name, cost in costs.items())
     }

@@ -38,7 +38,7 @@ def known_effects(
     pairs = (
         build_pairs(first, data, guides, controls[next(iter(models))])
         if first.built_pairs
-        else read_pairs(first.pairs, data, guides, "the guides table")  # type: ignore[arg-type]
+        else read_pairs(first.pairs, data, guides, "the guides table")
     )
     guides, controls = _with_sole_control_split(guides, controls)
     genes, grnas = pd.Index(pairs["gene"]).difference(guides["grna"]), pd.Index(guides["grna"].unique())
@@ -122,7 +122,8 @@ def _read_candidates(
     candidates: Mapping[str, Model], data: AnnData
 ) -> tuple[dict[str, Options], pd.DataFrame, dict[str, list[str]]]:
     """With the guides table that they share, and the controls that each knows."""
-    models, tables, controls = {}, [], {}
+    models: dict[str, Options] = {}
+    tables, controls = [], {}
     for name, model in candidates.items():
         with located(f"The candidate {name!r} cannot be calibrated"):
             if not isinstance(model, Options):
@@ -130,14 +131,12 @@ def _read_candidates(
             if not model.needs_counts:
                 raise InputError("effects are made by removing reads, which a Gaussian does not have.")
             guides, source = keyed_table(model.guides, "the guides table", ["grna", "target"])
-            tables.append(guides[["grna", "target"]].sort_values(["grna", "target"], ignore_index=True))
-            if not tables[-1].equals(tables[0]):
+            tables.append(guides.sort_values(["grna", "target"], ignore_index=True))
+            if not tables[-1][["grna", "target"]].equals(tables[0][["grna", "target"]]):
                 raise InputError(f"{source} differs from the first candidate's. Give all the same guides.")
             pairs = None if model.built_pairs else read_pairs(model.pairs, data, guides, source)
             models[name], controls[name] = model, control_targets(model.control_targets, guides, pairs)
-        if len(models) == 1:
-            shared = guides
-    return models, shared, controls
+    return models, tables[0], controls
 
 
 def _with_sole_control_split(

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from countzoo.data.sparse_rows import SparseRows
 from countzoo.design.design import Design
 from countzoo.engine.chunks import map_units, take
 from countzoo.models.glm_eiv.declaration import RESPONSES
@@ -16,6 +17,8 @@ from countzoo.results.table import LOG2
 
 _PAIRS_PER_TARGET = 16
 _LEAST_LISTED = 0.01
+
+Mixtures = Iterator[tuple[str, np.ndarray, np.ndarray]]
 
 
 def in_user_terms(sites: Arrays, design: Design) -> Arrays:
@@ -61,12 +64,11 @@ def parameters(problem: Problem, posterior: Posterior, pairs: pd.DataFrame, desi
     table = pd.DataFrame(
         columns, pd.MultiIndex.from_arrays([*index.values(), names * len(pairs)], names=[*index, "parameter"])
     )
-    return table[pairs["status"].isin(USABLE).repeat(len(names)).to_numpy()]
+    usable = pairs["status"].isin(USABLE) & pairs.get("full_fit", True)
+    return table[usable.repeat(len(names)).to_numpy()]
 
 
-def guide_mixtures(
-    problem: Problem, posterior: Posterior, pairs: pd.DataFrame
-) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
+def guide_mixtures(problem: Problem, posterior: Posterior, pairs: pd.DataFrame) -> Mixtures:
     """Each target's name, guide counts and cells' probabilities: the mean over its first usable pairs."""
     units, usable = at_estimates(problem, posterior), pairs["status"].isin(USABLE).to_numpy()
     for target in pairs["contrast"][usable].unique():
@@ -75,13 +77,17 @@ def guide_mixtures(
         yield target, guide, map_units(memberships, take(units, rows), problem.shared).mean(axis=0)
 
 
-def assignments(
-    problem: Problem, posterior: Posterior, pairs: pd.DataFrame, cells: np.ndarray
-) -> pd.DataFrame:
+def mixtures_without_genes(targets: pd.Series, guides: SparseRows, membership: SparseRows) -> Mixtures:
+    """As `guide_mixtures`, from those of the score test. The arguments have a row for each pair."""
+    for row in np.flatnonzero(~targets.duplicated()):
+        yield targets.iloc[row], np.asarray(guides[[row]])[0], np.asarray(membership[[row]])[0]
+
+
+def assignments(mixtures: Mixtures, cells: np.ndarray) -> pd.DataFrame:
     """The cells that may carry each target. Those not listed have a probability below 0.01."""
     rows = [
         (target, cells[cell], guide[cell], probability[cell], probability[cell] > 0.5)
-        for target, guide, probability in guide_mixtures(problem, posterior, pairs)
+        for target, guide, probability in mixtures
         for cell in np.flatnonzero(probability >= _LEAST_LISTED)
     ]
     table = pd.DataFrame(rows, columns=["target", "cell", "guide_count", "probability", "assigned"])

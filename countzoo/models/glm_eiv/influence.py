@@ -15,7 +15,7 @@ from countzoo.models.glm_eiv.response import Response
 from countzoo.protocol import Arrays
 from countzoo.results.error_rates import benjamini_hochberg
 
-_NEAR_CALL = 0.2
+NEAR_CALL = 0.2
 """The largest FDR at which anyone makes calls."""
 _ORDINARY_GAIN = 5.0
 """In log-likelihood. Of a weak effect, the best two cells often give this much by chance."""
@@ -63,7 +63,7 @@ def with_few_cells_discounted(estimates: Arrays, found: Arrays, usable: np.ndarr
     p_value = np.where(usable, np.minimum(sides * estimates[name], 1), np.nan)
     two, rest = found["gain_of_two"], found["gain_of_rest"]
     is_carried = (rest <= 0) | (two > np.maximum(rest, _ORDINARY_GAIN))
-    marked = is_carried & (benjamini_hochberg(p_value) <= _NEAR_CALL)
+    marked = is_carried & (benjamini_hochberg(p_value) <= NEAR_CALL)
     of_rest = chdtrc(1, np.nan_to_num(found["score_of_rest"])) / sides
     return estimates | {
         name: np.where(marked, np.maximum(estimates[name], of_rest), estimates[name]),

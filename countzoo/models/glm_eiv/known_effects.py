@@ -69,7 +69,8 @@ def known_effects(
 
         def candidate(name: str) -> Any:
             own = {"guides": guides, "pairs": asked, "positions": None, "control_targets": controls[name]}
-            return type(models[name])(**dict(models[name]) | own)
+            options: dict[str, Any] = dict(models[name]) | own | {"test": models[name]._test}
+            return type(models[name])(**options)
 
         return Round(fake, _by_target_and_guide(truth, guides), candidate)
 

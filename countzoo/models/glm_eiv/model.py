@@ -16,6 +16,7 @@ from countzoo.errors import InputError
 from countzoo.models.advice import MISSING_COVARIATE, freer_counts, instead
 from countzoo.models.declared import with_effect
 from countzoo.models.glm_eiv import estimates, plots
+from countzoo.models.glm_eiv.alternatives import one_sided
 from countzoo.models.glm_eiv.cell_counts import warn_of_empty
 from countzoo.models.glm_eiv.declaration import (
     COEF_SD,
@@ -26,12 +27,14 @@ from countzoo.models.glm_eiv.declaration import (
     pair,
     pair_with_counts,
 )
+from countzoo.models.glm_eiv.estimates import Mixtures
 from countzoo.models.glm_eiv.known_effects import known_effects
 from countzoo.models.glm_eiv.learnt_prior import learn_scale, learnt_prior
 from countzoo.models.glm_eiv.negative_controls import warn_unless_calibrated
 from countzoo.models.glm_eiv.null_glm import plain_glms
 from countzoo.models.glm_eiv.options import Options
 from countzoo.models.glm_eiv.pilot import starting_sites
+from countzoo.models.glm_eiv.score.screening import Scored, score_pairs, with_scores
 from countzoo.models.glm_eiv.screen import Screen, read_screen
 from countzoo.models.glm_eiv.separation import warn_of_doubts
 from countzoo.models.glm_eiv.simulate import simulate
@@ -57,6 +60,7 @@ from countzoo.protocol import (
     Simulation,
     Status,
 )
+from countzoo.results.error_rates import benjamini_hochberg
 from countzoo.results.table import results_table
 
 
@@ -68,12 +72,23 @@ class State:
     offsets: Arrays
     vagueness: float
     status: np.ndarray
-    """Of every pair before the fit. Those that are "ok" have a row in the arrays below."""
+    """Of every pair before the full fit."""
     readings: dict[str, Arrays]
+    """This and the next two have a row for each pair that is `fitted`."""
     plain: dict[str, Arrays]
     start: Arrays
     effect_scale: float | None = None
     """Of the prior on effects, if that was learnt."""
+    scored: Scored | None = None
+    """Under the score test, which took the pairs that are "ok"."""
+
+    @property
+    def fitted(self) -> np.ndarray:
+        """Whether each pair gets the full fit."""
+        fitted = self.status == OK
+        if self.scored:
+            fitted[fitted] = self.scored.promising
+        return fitted
 
 
 class GLMEIV(Options, Model[State]):
@@ -83,7 +98,7 @@ class GLMEIV(Options, Model[State]):
     backends: ClassVar[tuple[str, ...]] = ("em", "laplace", "svi", "nuts", "gibbs", "mcem", "pyro")
     statuses: ClassVar[dict[str, Status]] = STATUSES
     state_type: ClassVar[type] = State
-    summary_options: ClassVar[tuple[str, ...]] = ("cutoff",)
+    summary_options: ClassVar[tuple[str, ...]] = ("cutoff", "alternative")
     data_options: ClassVar[tuple[str, ...]] = ("guides", "pairs", "positions", "given_assignments")
 
     @property
@@ -108,40 +123,41 @@ class GLMEIV(Options, Model[State]):
         status = screen.statuses()
         if screen.guide_cells is not None:
             warn_of_empty(screen.guide_cells, screen.target_cells, screen.pairs["target"])
-        controls = {} if screen.weights is None else {"gene": screen.weights.controls}
+
+        cells, vagueness = data.obs_names.to_numpy(str), 1.0 if bayesian or self.priors else FLAT
+        state = State(cells, screen, design, offsets, vagueness, status, readings={}, plain={}, start={})
+        self._check_alternative(state)
+        if self._test == "score":
+            status, scored = score_pairs(self, screen, status, self._shared(state, FLAT, None))
+            state = replace(state, status=status, scored=scored)
 
         readings, plain = {}, {}
+        controls = {} if screen.weights is None else {"gene": screen.weights.controls}
         for name, rows in zip(RESPONSES, (screen.genes, screen.targets), strict=True):
             readings[name], plain[name] = plain_glms(
-                responses[name], rows[status == OK], offsets[name], covariates, controls.get(name)
+                responses[name], rows[state.fitted], offsets[name], covariates, controls.get(name)
             )
-        cells, vagueness = data.obs_names.to_numpy(str), 1.0 if bayesian or self.priors else FLAT
-        state = State(cells, screen, design, offsets, vagueness, status, readings, plain, start={})
+        state = replace(state, readings=readings, plain=plain)
         state = replace(state, start=starting_sites(self.problem(state), plain))
         if self.priors.get("effect") == LEARNT:
             return replace(state, effect_scale=learn_scale(self.problem(state)))
         return state
 
     def problem(self, state: State) -> Problem:
-        fitted, screen = state.status == OK, state.screen
+        fitted, screen = state.fitted, state.screen
         units: dict[str, dict[str, Any]] = {
             "gene": state.readings["gene"] | {"values": screen.genes[fitted]},
             "guide": state.readings["guide"] | {"values": screen.targets[fitted]},
         }
         if screen.weights is not None:
             units["gene"]["weights"] = screen.weights[fitted]
-        shared = {
-            "kinds": {name: response.kind for name, response in self._responses().items()},
-            "offsets": state.offsets,
-            "covariates": np.ascontiguousarray(state.design.matrix.T),
-            "vagueness": np.float64(state.vagueness),
-            "effect_prior": self._effect_prior(state),
-        }
-        names = (screen.pairs["gene"] + ":" + screen.pairs["target"]).to_numpy(str)[fitted]
+        pairs, shared = screen.pairs[fitted], self._shared(state, state.vagueness, self._effect_prior(state))
+        names = (pairs["gene"] + ":" + pairs["target"]).to_numpy(str)
         return Problem(pair, names, units, shared, state.start, updates=Pair, has_priors=bool(self.priors))
 
     def summarise(self, state: State, posterior: Posterior) -> pd.DataFrame:
-        problem, pairs, fitted = self.problem(state), state.screen.pairs, state.status == OK
+        problem, pairs, fitted = self.problem(state), state.screen.pairs, state.fitted
+        self._check_alternative(state)
         columns, descriptions = summarise_pairs(problem, posterior, state.plain, self.cutoff)
         table = results_table(
             pairs["gene"].to_numpy(),
@@ -154,7 +170,12 @@ class GLMEIV(Options, Model[State]):
         )
         for flag in ("inflated_dispersion", "rests_on_few"):
             table[flag] = table[flag] == 1
-        warn_of_doubts(problem.names, table[fitted], len(state.cells))
+        if state.scored:
+            table = with_scores(table, state.status == OK, state.scored, self)
+        elif self.alternative != "two_sided":
+            p_value = one_sided(table["p_value"].to_numpy(), table["log2_fc"].to_numpy(), self.alternative)
+            table = table.assign(p_value=p_value, fdr=benjamini_hochberg(p_value))
+        warn_of_doubts(table[state.status == OK], len(state.cells))
         table = table.join(pairs.drop(columns=["gene", "target"]))
         warn_unless_calibrated(table)
         return table
@@ -218,13 +239,15 @@ class GLMEIV(Options, Model[State]):
         return known_effects(candidates, data, share, sd, blocks)
 
     def estimates(self, state: State, posterior: Posterior, results: pd.DataFrame) -> dict[str, pd.DataFrame]:
-        problem, pairs = self.problem(state), results[state.status == OK]
+        problem, pairs = self.problem(state), results[state.fitted]
         found = {"parameters": estimates.parameters(problem, posterior, pairs, state.design)}
         if state.screen.guide_cells is not None and state.screen.target_cells is not None:
             found["guides"] = state.screen.guide_cells.set_index("grna")
             found["targets"] = state.screen.target_cells.set_index("target")
         if self.assignments:
-            found["assignments"] = estimates.assignments(problem, posterior, pairs, state.cells)
+            found["assignments"] = estimates.assignments(
+                self._mixtures(state, posterior, results), state.cells
+            )
         return found
 
     def methods(self, state: State, *, bayesian: bool) -> Methods:
@@ -240,14 +263,25 @@ class GLMEIV(Options, Model[State]):
             f"Each pair of a gene and a guide target followed a {names[self.gene_likelihood]} GLM with the "
             f"covariates {self.design}, in which each cell's guides were taken as known."
         ]
+        of_full_fits = [
+            "" if bayesian or self.priors else "Effects were tested by Wald's test.",
+            TEST_AND_TAIL if self.priors else ADJUSTED_TAILS if bayesian else ADJUSTED_P,
+        ]
+        of_scores = [
+            "Effects were tested by the model's score test, with the cells permuted as the null distribution "
+            "and its tails from a saddlepoint approximation.",
+            f"The {state.fitted.sum():,} most promising pairs were fitted in full, and the other effects "
+            "were estimated from their scores.",
+            ADJUSTED_P,
+        ]
         sentences = [
             *(of_unknown_cells if self.given_assignments is None else of_given_cells),
             "A target's cells were compared with all other cells."
             if state.screen.weights is None
             else "A target's cells were compared with control cells: each cell was weighted by its "
             "probability of carrying the target or a control, and no other target.",
-            "" if bayesian or self.priors else "Effects were tested by Wald's test.",
-            TEST_AND_TAIL if self.priors else ADJUSTED_TAILS if bayesian else ADJUSTED_P,
+            *(of_scores if state.scored else of_full_fits),
+            "" if self.alternative == "two_sided" else f"The alternative was one-sided ({self.alternative}).",
         ]
         return Methods(sentences, (GLM_EIV,))
 
@@ -259,9 +293,7 @@ class GLMEIV(Options, Model[State]):
         return [*tries, MISSING_COVARIATE]
 
     def plots(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Iterator[Plot]:
-        pairs = results[state.status == OK]
-        counted = pairs if self.given_assignments is None else pairs[:0]
-        mixtures = estimates.guide_mixtures(self.problem(state), posterior, counted)
+        mixtures = self._mixtures(state, posterior, results) if self.given_assignments is None else iter(())
         yield from plots.report_plots(results, mixtures, self.cutoff)
         if state.screen.guide_cells is not None and state.screen.target_cells is not None:
             yield plots.cells_plot(state.screen.guide_cells, state.screen.target_cells)
@@ -269,6 +301,30 @@ class GLMEIV(Options, Model[State]):
     @classmethod
     def simulate(cls, seed: int, features: int | None = None, samples: int | None = None) -> Simulation:
         return simulate(seed, features or 20, samples or 5000)
+
+    def _mixtures(self, state: State, posterior: Posterior, results: pd.DataFrame) -> Mixtures:
+        tested = state.status == OK
+        if not state.scored:
+            return estimates.guide_mixtures(self.problem(state), posterior, results[tested])
+        targets, guides = results["contrast"][tested], state.screen.targets[tested]
+        return estimates.mixtures_without_genes(targets, guides, state.scored.membership)
+
+    def _check_alternative(self, state: State) -> None:
+        if self.alternative != "two_sided" and self._test == "wald" and state.vagueness != FLAT:
+            raise InputError(
+                f'alternative = "{self.alternative}" needs p-values, and a posterior gives lfsr, which is '
+                'one-sided already. Remove it, or set test = "score".'
+            )
+
+    def _shared(self, state: State, vagueness: float, effect_prior: Prior | None) -> dict[str, Any]:
+        """The declaration's arguments that are the same for all pairs."""
+        return {
+            "kinds": {name: response.kind for name, response in self._responses().items()},
+            "offsets": state.offsets,
+            "covariates": np.ascontiguousarray(state.design.matrix.T),
+            "vagueness": np.float64(vagueness),
+            "effect_prior": effect_prior,
+        }
 
     def _effect_prior(self, state: State) -> Prior | None:
         return learnt_prior(state.effect_scale) if state.effect_scale else prior_for(self.priors, "effect")

@@ -15,6 +15,8 @@ from countzoo.protocol import Arrays
 
 _FEWEST_NONZERO = 50
 """A gene with reads in fewer control cells takes its dispersion from all cells."""
+_LEAST_WEIGHT = 1e-6
+"""So that the other cells set the level of a batch without controls, and nothing else."""
 
 
 def plain_glms(
@@ -49,7 +51,8 @@ def _fit(values: Array, shared: Tree) -> Tree:
     kind, offset, covariates = shared["kind"], shared["offset"], shared["covariates"]
     weights, cells = jnp.ones_like(values), {"values": values}
     if (controls := shared["controls"]) is not None:
-        weights = cells["weights"] = jnp.where(controls @ (values != 0) >= _FEWEST_NONZERO, controls, 1)
+        least = jnp.where(controls @ (values != 0) >= _FEWEST_NONZERO, _LEAST_WEIGHT, 1)
+        weights = cells["weights"] = jnp.maximum(controls, least)
     level = kind.likelihood.shift(values, offset, weights)
     dispersion = kind.likelihood.moment_dispersion(values, offset + level, weights)
     # A Gaussian's coefficients are in the readings' own units.

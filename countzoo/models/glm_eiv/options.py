@@ -10,9 +10,10 @@ from pydantic import Field, PositiveFloat, PositiveInt, model_validator
 
 from countzoo.data.counts import numeric_column, positive_column
 from countzoo.errors import InputError, warn
+from countzoo.models.glm_eiv.alternatives import Alternative
 from countzoo.models.glm_eiv.declaration import Kind
 from countzoo.models.glm_eiv.likelihoods import LIKELIHOODS
-from countzoo.models.priors.option import Priors, priors_field
+from countzoo.models.priors.option import LEARNT, Priors, priors_field
 from countzoo.settings import Settings
 
 LikelihoodName = Literal["negative_binomial", "poisson", "gaussian"]
@@ -77,6 +78,11 @@ class Options(Settings):
     compare_with: Literal["controls", "others"] | None = Field(None, examples=["controls"])
     """Whether a target's cells are compared with the cells of "controls" or with all "others". By default
     with the controls if most cells carry one guide."""
+    test: Literal["score", "wald"] | None = Field(None, examples=["score"])
+    """With "score", all pairs are tested from one fit a gene and one a target, and only the promising ones
+    get the full fit. With "wald" every pair does. The default is "score" if the pairs are "all"."""
+    alternative: Alternative = "two_sided"
+    """Whether to test for any change ("two_sided"), for a rise ("greater") or for a fall ("less")."""
     per_guide: bool = False
     """Whether each guide is tested on its own, in place of its target."""
     design: str = Field("~ 1", examples=["~ batch + p_mito"])
@@ -115,8 +121,17 @@ class Options(Settings):
             return []
         return self.pairs if isinstance(self.pairs, list) else [cast(PairKind, self.pairs)]
 
+    @property
+    def _test(self) -> str:
+        return self.test or ("score" if "all" in self.built_pairs else "wald")
+
     @model_validator(mode="after")
     def _check_combinations(self) -> Self:
+        if self._test == "score" and self.priors.get("effect") == LEARNT:
+            raise InputError(
+                'The prior "learnt" needs the full fit of every pair, and the score test gives it only to '
+                'the promising ones. Give a distribution such as "StudentT(3, 0, 1)", or set test = "wald".'
+            )
         if "nearby" in self.built_pairs and self.positions is None:
             raise InputError('The pairs "nearby" need the table positions. Give it, or choose other pairs.')
         if self.compare_with == "controls" and not self._responses()["guide"].kind.likelihood.counts:

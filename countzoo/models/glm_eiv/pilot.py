@@ -8,6 +8,7 @@ from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from countzoo.engine.chunks import map_units, take
@@ -26,12 +27,21 @@ _STEPS = 4
 
 def starting_sites(problem: Problem, plain: dict[str, Arrays]) -> Arrays:
     """`plain` has each pair's plain GLMs."""
-    shared, guides, coef = problem.shared, problem.units["guide"], [plain[name]["coef"] for name in RESPONSES]
-    targets = once_each(
-        _target_pilot, {"readings": guides, "coef": coef[1]}, guides["values"], shared, "Piloting each target"
-    )
+    coef = [plain[name]["coef"] for name in RESPONSES]
+    targets = target_pilots(problem.units["guide"], coef[1], problem.shared)
     units = {"data": problem.units, "coef": coef, "target": targets}
-    return map_units(_pair_pilot, units, shared, label="Piloting each pair")
+    return map_units(_pair_pilot, units, problem.shared, label="Piloting each pair")
+
+
+def target_pilots(guides: Tree, coef: np.ndarray, shared: Tree) -> Arrays:
+    """`pi`, and the `levels` of the two groups about the plain GLM that has these coefficients."""
+    units = {"readings": guides, "coef": coef}
+    return once_each(_target_pilot, units, guides["values"], shared, "Piloting each target")
+
+
+def thawed(coef: Array, levels: Array) -> Array:
+    """A response's parameters, from its plain GLM's and those of the frozen response."""
+    return jnp.concatenate([coef.at[0].add(levels[0]), levels[1:]])
 
 
 def _target_pilot(unit: Tree, shared: Tree) -> Tree:
@@ -61,10 +71,7 @@ def _pair_pilot(unit: Tree, shared: Tree) -> Tree:
     frozen = list(map(_frozen, pair.responses, unit["coef"]))
     membership, _ = _e_step(frozen[1], **unit["target"])
     levels = [_fit_levels(response, membership) for response in frozen]
-    gene, guide = (
-        jnp.concatenate([coef.at[0].add(own[0]), own[1:]])
-        for coef, own in zip(unit["coef"], levels, strict=True)
-    )
+    gene, guide = map(thawed, unit["coef"], levels)
     return pair.sites(pair.join(gene, guide, _share(membership)))
 
 

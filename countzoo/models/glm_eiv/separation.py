@@ -74,19 +74,24 @@ def dispersion_strain(gene: Response, parameters: Array, membership: Array, plai
     return score * plain["dispersion_se"] * (membership * (1 - membership)).mean() / (pi * (1 - pi))
 
 
-def warn_of_doubts(names: np.ndarray, rows: pd.DataFrame, cells: int) -> None:
-    """`rows` are the fitted pairs' results. Those without estimates raise no doubt."""
+def warn_of_doubts(rows: pd.DataFrame, cells: int) -> None:
+    """`rows` are the tested pairs' results. Those without estimates raise no doubt."""
+
+    def among(marked: np.ndarray) -> str:
+        names = rows["feature"][marked] + ":" + rows["contrast"][marked]
+        return f"{marked.sum():,} of {len(rows):,} pairs ({listed(names, 3)})"
+
     pi, pi_se = rows[["pi", "pi_se"]].to_numpy().T
     # The binomial variance would be there even if every cell's group were known.
     if (doubtful := pi_se**2 - pi * (1 - pi) / cells > (_LARGEST_DOUBT * pi) ** 2).any():
         warn(
-            f"The two groups of cells are poorly identified in {doubtful.sum():,} of {len(names):,} pairs "
-            f"({listed(names[doubtful], 3)}): their overlap leaves pi uncertain by more than "
-            f"{_LARGEST_DOUBT:.0%}; see pi_se. Take these effects and intervals as rough."
+            f"The two groups of cells are poorly identified in {among(doubtful)}: their overlap leaves pi "
+            f"uncertain by more than {_LARGEST_DOUBT:.0%}; see pi_se. Take these effects and intervals as "
+            "rough."
         )
     if (inflated := rows["inflated_dispersion"].to_numpy()).any():
         warn(
-            f"In {inflated.sum():,} of {len(names):,} pairs ({listed(names[inflated], 3)}) the effect has "
-            "inflated the gene's dispersion, which can bias it by more than its standard error; see the "
-            'column inflated_dispersion. Fit them with gene_dispersion = "per_pair".'
+            f"In {among(inflated)} the effect has inflated the gene's dispersion, which can bias it by more "
+            "than its standard error; see the column inflated_dispersion. Fit them with "
+            'gene_dispersion = "per_pair".'
         )

@@ -10,8 +10,13 @@ NO_CONTROLS = "no_controls"
 NO_SEPARATION = "no_separation"
 GENE_OUTLIERS = "gene_outliers"
 INVERTED = "inverted"
+CONFOUNDED = "confounded"
 
 STATUSES = protocol.STATUSES | {
+    protocol.ZERO_GROUP: Status(
+        "a compared group has no reads, so the fold change has no finite estimate and log2_fc shows it with "
+        "half a read added; the p-value holds"
+    ),
     NO_GENE_COUNTS: Status("the gene has no reads in any compared cell"),
     NO_GUIDE_COUNTS: Status("the target's guides have no reads in any cell"),
     NO_CELLS: Status(
@@ -28,6 +33,10 @@ STATUSES = protocol.STATUSES | {
         "the cells with guide reads contradict the fitted effect, which rests on other cells with extreme "
         "gene counts",
         "For gene_outliers, remove the cells with extreme counts of that gene.",
+    ),
+    CONFOUNDED: Status(
+        "the design's covariates alone tell the target's cells from those that they are compared with",
+        "For confounded, remove from the design what marks out the target's cells.",
     ),
     INVERTED: Status(
         "half of the cells or more seem perturbed, and the background-read form allows half at most",

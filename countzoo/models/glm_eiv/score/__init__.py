@@ -1,0 +1,1 @@
+"""The score test, for whole screens. `statistic.py` has the idea."""

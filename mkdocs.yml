@@ -26,6 +26,7 @@ nav:
       - Notebooks: notebooks.md
       - Inputs: inputs.md
       - Designs and contrasts: designs.md
+      - Every cell type: cell-types.md
       - Running a config: command-line.md
       - Choosing a backend: backends.md
       - Changing a prior: priors.md

@@ -74,7 +74,7 @@ def build_mixed_design(
     formula: str, samples: pd.DataFrame, factors: Collection[str] = (), *, fixed_model: str
 ) -> tuple[Design, RandomDesign]:
     """Both parts of a design. `fixed_model` is the model to point to if there is nothing random to fit."""
-    fixed_part, random_parts = _split(formula)
+    fixed_part, random_parts = split_formula(formula)
     if not random_parts:
         raise InputError(
             f"The design {formula!r} has no random term. Add one, as in {_EXAMPLE}, or use the fixed-effect "
@@ -85,7 +85,7 @@ def build_mixed_design(
     terms: list[_Term] = []
     for effects, bar, grouping in random_parts:
         slopes = build_design(f"~ {effects}", samples, factors)
-        for columns in _groupings(grouping):
+        for columns in groupings_in(grouping):
             group = ":".join(columns)
             groupings[group] = _grouping_factor(samples, columns, fixed_model)
             whole = _Term(group, slopes.coefficients, slopes.matrix, slopes.basis)
@@ -146,17 +146,17 @@ def outline(formula: str) -> Outline:
     def terms(part: str) -> list[list[Usage]]:
         return [[usage(factor) for factor in term.factors] for term in parse_terms(part) if term.degree]
 
-    fixed_part, random_parts = _split(formula)
+    fixed_part, random_parts = split_formula(formula)
     slopes = [use for effects, _, _ in random_parts for term in terms(f"~ {effects}") for use in term]
     return Outline(
         fixed_part,
         terms(fixed_part),
         [name for use in slopes for name in use.columns],
-        [columns for _, _, grouping in random_parts for columns in _groupings(grouping)],
+        [columns for _, _, grouping in random_parts for columns in groupings_in(grouping)],
     )
 
 
-def _split(formula: str) -> tuple[str, list[list[str]]]:
+def split_formula(formula: str) -> tuple[str, list[list[str]]]:
     """The fixed part, and each random term as its effects, its bar and its grouping."""
     masked = re.sub(r"`[^`]*`|'[^']*'|\"[^\"]*\"", lambda quoted: "_" * len(quoted[0]), formula)
     fixed, terms, done = "", [], 0
@@ -195,7 +195,7 @@ def _misplaced_bar(formula: str) -> InputError:
     )
 
 
-def _groupings(grouping: str) -> list[list[str]]:
+def groupings_in(grouping: str) -> list[list[str]]:
     """The columns of each grouping factor: a/b stands for a and a:b."""
     if not re.fullmatch(rf"{_NAME}(\s*[:/]\s*{_NAME})*", grouping):
         raise InputError(

@@ -12,7 +12,7 @@ from countzoo.data.counts import sample_column
 from countzoo.data.pseudobulk import label
 from countzoo.design.contrast_forms import ContrastSpec, as_list, named_factors, single_forms
 from countzoo.design.names import find_level
-from countzoo.design.random_terms import _groupings, _split, outline
+from countzoo.design.random_terms import groupings_in, outline, split_formula
 from countzoo.design.syntax import parse_terms, usage
 from countzoo.errors import InputError, listed, warn
 
@@ -146,8 +146,10 @@ class Variables:
 
 def without_constants(formula: str, gaps: Gaps) -> str:
     """The formula less the variables that have one value in the subset. Its only random term stays."""
-    fixed, random = _split(formula)
-    terms = [(effects, bar, columns) for effects, bar, grouping in random for columns in _groupings(grouping)]
+    fixed, random = split_formula(formula)
+    terms = [
+        (effects, bar, columns) for effects, bar, grouping in random for columns in groupings_in(grouping)
+    ]
     varied = [
         (effects, bar, left)
         for effects, bar, columns in terms

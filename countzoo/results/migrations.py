@@ -78,6 +78,15 @@ def _custom_without_design(fit: Record) -> None:
     if fit["model"]["name"] == "custom":
         unset = ("design", "contrast", "size_factors", "control_features", "min_total", "min_count")
         fit["model"] |= dict.fromkeys(unset) | {"hyperpriors": {}}
+        fit["state"] |= dict.fromkeys(("all_features", "design", "log_size", "hyperposterior"))
+        fit["state"] |= {
+            "supplied": [],
+            "per_sample": [],
+            "start": {},
+            "priors": {},
+            "effect": "",
+            "code": "",
+        }
 
 
 def _without_chosen_priors(fit: Record) -> None:
@@ -85,6 +94,18 @@ def _without_chosen_priors(fit: Record) -> None:
         fit["model"]["priors"] = {}
     if fit["model"]["name"] == "threshold":
         fit["model"]["weak_priors"] = False
+    unset = {
+        "nb_glm": ["prior_rows"],
+        "threshold_de": ["prior_rows", "classical"],
+        "glm_eiv": ["effect_scale"],
+    }
+    fit["state"] |= dict.fromkeys(unset.get(fit["model"]["name"], []))
+
+
+def _screens_compared_with_all_other_cells(fit: Record) -> None:
+    if fit["model"]["name"] == "glm_eiv":
+        fit["model"] |= dict.fromkeys(("positions", "given_assignments", "control_targets"))
+        fit["model"] |= {"compare_with": "others", "per_guide": False, "distance": 500_000}
 
 
 _STEPS: dict[int, list[Step]] = {
@@ -99,6 +120,7 @@ _STEPS: dict[int, list[Step]] = {
         _two_groups_without_factors_or_smoothing,
         _custom_without_design,
         _without_chosen_priors,
+        _screens_compared_with_all_other_cells,
     ],
 }
 """By the format that they lead to. Each changes a fit's record in place, if it concerns that fit's model."""

@@ -137,9 +137,8 @@ def test_a_custom_poisson_is_told_of_overdispersion_unless_its_function_is_lost(
 
 
 def test_data_that_no_site_observes_get_a_note(fit, monkeypatch):
-    tree = fit.to_arviz(fit._data.features().problem.names[:2], posterior_predictive=True, num_draws=80)
-    tree["posterior_predictive"] = tree["posterior_predictive"].to_dataset().rename(counts="y")
-    monkeypatch.setattr("countzoo.results.arviz.to_datatree", lambda *_, **__: tree)
+    draw = type(fit.backend).predictive
+    monkeypatch.setattr(type(fit.backend), "predictive", lambda *given: {"y": draw(*given)["counts"]})
     with pytest.raises(cz.InputError, match="no observed site 'counts'"):
         fit.plot("predictive spread")
 

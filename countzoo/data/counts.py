@@ -8,6 +8,7 @@ from anndata import AnnData
 
 from countzoo.data.blocks import Block, blocks, stored_matrix
 from countzoo.data.ids import require_ids, same_but_for_case
+from countzoo.data.sparse_rows import Counts, SparseRows
 from countzoo.errors import InputError, listed, unknown
 
 LEFT_OUT_COLUMNS = "countzoo_left_out"
@@ -99,6 +100,11 @@ def dense_counts(data: AnnData) -> np.ndarray:
     return np.ascontiguousarray(summed_counts(data, np.arange(data.n_obs)).T)
 
 
+def sparse_counts(data: AnnData) -> SparseRows:
+    """The checked counts, as features x samples."""
+    return SparseRows.by_feature(lambda: checked_blocks(data), *data.shape)
+
+
 def summed_counts(
     data: AnnData, group: np.ndarray, source: str = "the data", *, any_numbers: bool = False
 ) -> np.ndarray:
@@ -118,7 +124,7 @@ def summed_counts(
     return sums.reshape(groups, data.n_vars)
 
 
-def require_reads(counts: np.ndarray, sample_ids: Sequence[str] | pd.Index) -> None:
+def require_reads(counts: Counts, sample_ids: Sequence[str] | pd.Index) -> None:
     """Refuse samples (columns of features x samples) that have no reads."""
     if len(empty := np.flatnonzero(counts.sum(axis=0) == 0)):
         raise InputError(

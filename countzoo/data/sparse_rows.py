@@ -1,13 +1,15 @@
 """Rows of a sparse matrix that become dense only when they are computed with."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from countzoo.data.blocks import Block
+
+_VALUES_PER_BLOCK = 2**17
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,19 @@ class SparseRows:
         shape = len(self.starts) - 1, self.width
         return sparse.csr_array((self.values.astype(float), self.columns, self.starts), shape)[self.rows]
 
+    def transpose(self) -> "SparseRows":
+        shape = len(self.starts) - 1, self.width
+        return SparseRows.of(
+            sparse.csr_array((self.values, self.columns, self.starts), shape)[self.rows].T.tocsr()
+        )
+
+    def sum(self, axis: int) -> np.ndarray:
+        if axis == 1:
+            return np.array(
+                [self.values[self.starts[row] : self.starts[row + 1]].sum(dtype=float) for row in self.rows]
+            )
+        return over_rows(lambda block: block.sum(axis=0), self)
+
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.rows), self.width
@@ -93,6 +108,53 @@ class SparseRows:
             self.width,
             rows,
         )
+
+
+@dataclass(frozen=True)
+class DerivedRows:
+    """The matrix `make(*own, *shared)`, worked out only for the rows in use. Each of `own` has a row for each."""
+
+    make: Callable[..., np.ndarray]
+    own: tuple
+    shared: tuple
+    width: int
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self), self.width
+
+    def __len__(self) -> int:
+        return len(self.own[0])
+
+    def __getitem__(self, rows: Any) -> "DerivedRows":
+        return replace(self, own=tuple(each[rows] for each in self.own))
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self.make(*map(np.asarray, self.own), *self.shared), dtype)
+
+
+Rows: TypeAlias = np.ndarray | SparseRows | DerivedRows
+Counts: TypeAlias = np.ndarray | SparseRows
+
+
+def dense_blocks(matrix: Rows) -> Iterator[np.ndarray]:
+    """A few rows at a time, unless it is dense already."""
+    if isinstance(matrix, np.ndarray):
+        yield matrix
+        return
+    step = max(_VALUES_PER_BLOCK // matrix.width, 1)
+    for first in range(0, max(len(matrix), 1), step):
+        yield np.asarray(matrix[first : first + step])
+
+
+def by_row(function: Callable[[np.ndarray], np.ndarray], matrix: Rows) -> np.ndarray:
+    """`function(matrix)`, if that treats each row on its own."""
+    return np.concatenate([function(block) for block in dense_blocks(matrix)])
+
+
+def over_rows(function: Callable[[np.ndarray], np.ndarray], matrix: Rows) -> np.ndarray:
+    """`function(matrix)`, if that is a sum over the rows."""
+    return np.asarray(sum(map(function, dense_blocks(matrix))))
 
 
 def _narrowest_type(values: np.ndarray) -> np.dtype:

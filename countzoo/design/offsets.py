@@ -12,6 +12,7 @@ from countzoo.data.counts import positive_column, require_reads, unknown_column
 from countzoo.data.ids import as_ids, match_ids
 from countzoo.data.lengths import effective_lengths
 from countzoo.data.size_factors import is_sparse, median_of_ratios, rivals, tmm_factors, well_measured
+from countzoo.data.sparse_rows import Counts, SparseRows
 from countzoo.design.cautions import sample_weights
 from countzoo.design.contrasts import Contrast
 from countzoo.design.design import Design
@@ -26,7 +27,7 @@ _FEWEST_GENES, _NOTABLE_SHIFT = 100, 0.25
 
 
 def gene_offsets(
-    spec: Sizes, counts: np.ndarray, data: AnnData, features: np.ndarray, controls: np.ndarray | None = None
+    spec: Sizes, counts: Counts, data: AnnData, features: np.ndarray, controls: Counts | None = None
 ) -> np.ndarray:
     """`log_offsets` for the `counts` of the chosen features, with their effective lengths if there are any.
 
@@ -43,15 +44,15 @@ def gene_offsets(
         "do not grow with length, read the counts with `length_offsets` set to false."
     )
     log_change = np.log(lengths) - np.log(lengths).mean(axis=1, keepdims=True)
-    return log_change + log_offsets(spec, counts / np.exp(log_change), data.obs, ids, controls)
+    return log_change + log_offsets(spec, np.asarray(counts) / np.exp(log_change), data.obs, ids, controls)
 
 
 def log_offsets(
     spec: Sizes,
-    counts: np.ndarray,
+    counts: Counts,
     samples: pd.DataFrame,
     feature_ids: pd.Index,
-    controls: np.ndarray | None = None,
+    controls: Counts | None = None,
 ) -> np.ndarray:
     """Log effective library sizes, of shape (samples,) or (features, samples).
 
@@ -60,8 +61,10 @@ def log_offsets(
     to have the mean of the log totals, so that counts per million mean the same under every choice.
     A method is applied to the counts of the `controls`, if there are any.
     """
-    require_reads(counts, samples.index)
-    totals = counts.sum(axis=0)
+    totals, is_given = counts.sum(axis=0), not (isinstance(spec, str) and spec in METHODS)
+    # A bulk sample without reads has failed, but a cell may well have none in the chosen genes.
+    if not (is_given and (totals.all() or isinstance(counts, SparseRows) or is_sparse(counts))):
+        require_reads(counts, samples.index)
     if isinstance(spec, pd.DataFrame | PathLike):
         sizes = _from_table(spec, samples.index, feature_ids)
     elif isinstance(spec, Mapping | pd.Series):
@@ -74,13 +77,13 @@ def log_offsets(
         sizes = positive_column(samples, spec)
     else:
         raise unknown_column(samples, spec, "size factor method or sample column", METHODS)
-    logs, log_totals = np.log(sizes), np.log(totals)
-    if not (isinstance(spec, str) and spec in METHODS):
+    logs, log_totals = np.log(sizes), np.log(totals[totals > 0])
+    if is_given:
         _warn_if_without_depth(np.atleast_2d(logs).mean(axis=0), log_totals)
     return logs + (log_totals.mean() - logs.mean(axis=-1, keepdims=True))
 
 
-def _estimated(method: str, counts: np.ndarray, sample_ids: pd.Index) -> np.ndarray:
+def _estimated(method: str, counts: Counts, sample_ids: pd.Index) -> np.ndarray:
     totals = counts.sum(axis=0)
     if method == "total":
         return totals
@@ -103,14 +106,14 @@ def _estimated(method: str, counts: np.ndarray, sample_ids: pd.Index) -> np.ndar
 def warn_if_contradicted(
     log_size: np.ndarray,
     method: str,
-    counts: np.ndarray,
+    counts: Counts,
     design: Design,
     contrasts: list[Contrast],
     *,
     from_controls: bool,
 ) -> None:
     """Where every other method would shift a contrast's fold changes, and all in the same direction."""
-    if len(counts) < _FEWEST_GENES:
+    if len(counts) < _FEWEST_GENES or not counts.sum(axis=0).all():
         return
     weights = [sample_weights(design, each.weights) for each in contrasts]
     names = [each.name for each in contrasts for _ in each.weights]

@@ -22,7 +22,7 @@ class Factor(NamedTuple):
 
     levels: int
     codes: jax.Array
-    """Each sample's level."""
+    """Each sample's level. If there are fewer codes than samples, they repeat: see `tiles`."""
     columns: jax.Array
     """Columns x samples."""
 
@@ -32,6 +32,7 @@ class Factor(NamedTuple):
 
     def sums(self, per_sample: jax.Array) -> jax.Array:
         """The last axis summed within levels, which become the first axis."""
+        per_sample = per_sample.reshape(*per_sample.shape[:-1], self._repeats, len(self.codes)).sum(axis=-2)
         if self.levels <= _FEW_LEVELS:
             return jnp.moveaxis(per_sample @ self._members().T, -1, 0)
         zeros = jnp.zeros((*per_sample.shape[:-1], self.levels))
@@ -40,12 +41,18 @@ class Factor(NamedTuple):
     def predict(self, effects: jax.Array) -> jax.Array:
         """From levels x columns."""
         if self.levels <= _FEW_LEVELS:
-            return (self.columns * (effects.T @ self._members())).sum(axis=0)
-        return (self.columns * effects.T.at[:, self.codes].get(**_VALID_CODES)).sum(axis=0)
+            own = effects.T @ self._members()
+        else:
+            own = effects.T.at[:, self.codes].get(**_VALID_CODES)
+        return (self.columns * jnp.tile(own, self._repeats)).sum(axis=0)
 
     def written_out(self) -> jax.Array:
         """Effects x samples."""
-        return (self._members()[:, None] * self.columns).reshape(self.size, -1)
+        return (jnp.tile(self._members(), self._repeats)[:, None] * self.columns).reshape(self.size, -1)
+
+    @property
+    def _repeats(self) -> int:
+        return self.columns.shape[1] // len(self.codes)
 
     def _members(self) -> jax.Array:
         return (jnp.arange(self.levels)[:, None] == self.codes).astype(float)

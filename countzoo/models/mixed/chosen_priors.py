@@ -7,7 +7,7 @@ from countzoo.engine.chunks import map_units, take
 from countzoo.models.mixed.components import spreads
 from countzoo.models.mixed.declaration import Priors
 from countzoo.models.mixed.likelihood import Gene, Layout, Parameters
-from countzoo.models.mixed.state import State
+from countzoo.models.mixed.state import State, ordering_totals
 from countzoo.models.priors.contrasts import OnContrasts, on_contrasts
 from countzoo.models.priors.prior import Prior
 from countzoo.models.rnaseq.glm import FREE_SCALE
@@ -46,9 +46,7 @@ def starting_values(state: State, priors: Priors) -> Arrays:
 def learn_effect_prior(state: State, rows: np.ndarray) -> str:
     """The Student t about zero under which the rough fits' log2 fold changes are most likely."""
     units = state.units()
-    genes = evenly_by_rank(
-        units["counts"].sum(axis=1) + 1j * np.log1p(units["counts"]).sum(axis=1), _MOST_GENES
-    )
+    genes = evenly_by_rank(ordering_totals(units["counts"]), _MOST_GENES)
     roots = map_units(_coef_root, take((units, state.start), genes), state.study.layout())
     effects = (state.start["coef"][genes] @ rows.T).ravel() / LOG2
     errors = np.linalg.norm(rows @ roots, axis=-1).ravel() / LOG2

@@ -8,8 +8,9 @@ from scipy.linalg import block_diag
 from countzoo.design.random_terms import RandomDesign
 from countzoo.engine.chunks import map_units
 from countzoo.models.mixed.declaration import Priors, parameter_sites
-from countzoo.models.mixed.likelihood import LEAST_DISPERSION, Gene
+from countzoo.models.mixed.likelihood import LEAST_DISPERSION
 from countzoo.models.mixed.marginal import conditional_mode
+from countzoo.models.mixed.pooled import as_gene
 from countzoo.models.mixed.state import State
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Posterior
@@ -83,7 +84,8 @@ def gene_tables(
     study = state.study
     if posterior.mode:
         coef = posterior.mode.values["coef"]
-        effects = map_units(_effects, (state.units(), posterior.mode.values), (study.layout(), priors))
+        effects = map_units(_effects, (state.units(), posterior.mode.values), (state.layout(), priors))
+        effects = state.own_effects(effects)
     else:
         coef, effects = (posterior.draws[name].mean(axis=(1, 2), dtype=float) for name in ("coef", "effects"))
     genes = pd.Index(study.features[study.tested], name="feature")
@@ -98,6 +100,6 @@ def gene_tables(
 
 def _effects(unit: Tree, shared: Tree) -> Tree:
     (data, sites), (layout, priors) = unit, shared
-    gene = Gene(layout, **data)
+    gene = as_gene(layout, **data)
     at = handlers.substitute(parameter_sites, sites)(gene, priors)
     return layout.loadings(at).scaled(conditional_mode(gene, at))

@@ -37,6 +37,7 @@ from countzoo.models.geomx.priors import CentredNormal, HeavyTailed
 from countzoo.models.mixed.blocks import small_root
 from countzoo.models.mixed.distributions import SharedPrior, Standardised, without_dispersion
 from countzoo.models.mixed.likelihood import Gene, Layout, Parameters
+from countzoo.models.mixed.pooled import PooledGene, as_gene
 from countzoo.models.priors.contrasts import OnContrasts
 from countzoo.models.priors.prior import Prior
 from countzoo.numerics.linalg import diagonal, product, times
@@ -87,13 +88,16 @@ def mixed_gene(
     priors: Priors, counts: jax.Array | None, fitted_counts: jax.Array | None = None, **data: Any
 ) -> None:
     """With `fitted_counts` to standardise the effects by, `counts` may be others, or None to draw them."""
-    gene = Gene(counts=counts if fitted_counts is None else fitted_counts, **data)  # type: ignore[arg-type]
+    gene = as_gene(counts=counts if fitted_counts is None else fitted_counts, **data)
     at = parameters(gene, priors)
 
     centre, curvature = gene.approximate_effects(at)
     effects = centre + curvature.colour(numpyro.sample(INTEGRATED, Standardised(centre, curvature)))
     numpyro.deterministic("effects", gene.layout.loadings(at).scaled(effects))
-    observe(gene, at, effects, counts)
+    if isinstance(gene, PooledGene):
+        numpyro.factor("counts", gene.log_likelihood(at, gene.predictor(at, effects)))
+    else:
+        observe(gene, at, effects, counts)
 
 
 def observe(gene: Gene, at: Parameters, effects: jax.Array, counts: jax.Array | None) -> None:

@@ -4,6 +4,7 @@ A level's effects are u = L v, where L is the Cholesky factor of their covarianc
 Functions here take v, since its curvature stays positive definite when a variance is zero.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
@@ -12,7 +13,7 @@ from jax.scipy.linalg import block_diag
 
 from countzoo.models.mixed.blocks import Curvature, Factor, Loadings
 from countzoo.numerics.linalg import diagonal, times
-from countzoo.numerics.negative_binomial import half_deviance, log_mean_derivatives
+from countzoo.numerics.negative_binomial import half_deviance, log_mean_derivatives, saturated_log_prob
 from countzoo.numerics.special import log
 
 LEAST_DISPERSION = 1e-8
@@ -110,7 +111,8 @@ class Layout(NamedTuple):
         return jnp.concatenate(sums)
 
 
-class Gene(NamedTuple):
+@dataclass(frozen=True)
+class Gene:
     layout: Layout
     counts: jax.Array
     log_size: jax.Array
@@ -144,6 +146,17 @@ class Gene(NamedTuple):
         """Each count's negative log-likelihood, less the part that does not depend on its mean."""
         return half_deviance(self.counts, self.log_mean(at, predictor), at.dispersion)
 
+    def best_log_likelihood(self, at: Parameters) -> jax.Array:
+        """The part that `misfit` leaves out, of all counts together."""
+        return saturated_log_prob(self.counts, at.dispersion).sum()
+
+    def log_likelihood(self, at: Parameters, predictor: jax.Array) -> jax.Array:
+        return self.best_log_likelihood(at) - self.misfit(at, predictor).sum()
+
+    def beyond_predictor(self, at: Parameters) -> tuple[jax.Array, jax.Array]:
+        """What the counts say of the coefficients by another way: a precision, and that times a mean."""
+        return jnp.zeros_like(self.precision), jnp.zeros_like(at.coef)
+
     def misfit_change(self, at: Parameters, before: jax.Array, after: jax.Array) -> jax.Array:
         """Between two close means, by the midpoint rule: exact to second order, without a logarithm."""
         middle = (before + after) / 2
@@ -170,7 +183,8 @@ class Gene(NamedTuple):
             dense=jnp.concatenate([effects.dense, fixed]),
             dense_cholesky=block_diag(effects.dense_cholesky, jnp.eye(len(fixed))),
         )
-        return loadings, Curvature(loadings, weights, block_diag(jnp.eye(len(effects.dense)), self.precision))
+        precision = block_diag(jnp.eye(len(effects.dense)), self.precision + self.beyond_predictor(at)[0])
+        return loadings, Curvature(loadings, weights, precision)
 
     def coef_root(self, at: Parameters) -> jax.Array:
         """A triangular root of the coefficients' covariance, were the variances and the dispersion known."""

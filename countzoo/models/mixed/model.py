@@ -24,8 +24,9 @@ from countzoo.models.mixed.moderated import moderated_tests
 from countzoo.models.mixed.new_samples import in_new_samples, slopes_design
 from countzoo.models.mixed.options import Options
 from countzoo.models.mixed.pilot import pilot_fit
+from countzoo.models.mixed.pooling import can_be_pooled, pooled_state
 from countzoo.models.mixed.satterthwaite import SmallSampleTests
-from countzoo.models.mixed.state import State, Study
+from countzoo.models.mixed.state import State, Study, VariancePrior
 from countzoo.models.mixed.updates import Updates
 from countzoo.models.mixed.variance_prior import learn_variance_prior
 from countzoo.models.priors.contrasts import tested_rows
@@ -60,7 +61,7 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
             mixed_gene,
             study.features[study.tested],
             state.units(),
-            {"layout": study.layout(), "priors": priors},
+            {"layout": state.layout(), "priors": priors},
             starting_values(state, priors),
             Updates,
             integrated=() if state.bayesian else (INTEGRATED,),
@@ -82,7 +83,9 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
         per_gene = {self.abundance: self._abundance(state, posterior)} | spreads
         tables = []
         for contrast, columns in zip(contrasts, tests, strict=True):
-            unbounded = zero_groups.unbounded(study.empty, design.matrix, contrast.weights)
+            unbounded = study.for_each_gene(
+                zero_groups.unbounded(study.empty, design.matrix, contrast.weights)
+            )
             status = {"status": np.where(unbounded, ZERO_GROUP, OK)}
             estimates = zero_groups.with_open_intervals(columns, unbounded) | per_gene | status
             table = results_table(study.features, study.tested, posterior, estimates, contrast=contrast.name)
@@ -105,10 +108,17 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
         return list(map(SmallSampleTests.at_mode(state, mode).test, contrasts))
 
     def features(self, state: MixedState, posterior: Posterior, units: Features) -> Features:
+        def draws(rows: np.ndarray) -> Arrays:
+            found = units.draws(rows)
+            return found | {name: state.own_effects(found[name]) for name in (INTEGRATED, "effects")}
+
         # REML's term stands in for the integral over the coefficients, which leave-one-out does itself.
-        shared = units.problem.shared
-        shared = shared | {"priors": shared["priors"]._replace(restricted=False)}
-        return replace(units, problem=replace(units.problem, shared=shared))
+        shared = {
+            "layout": state.study.layout(),
+            "priors": units.problem.shared["priors"]._replace(restricted=False),
+        }
+        problem = replace(units.problem, units=state.sample_units(), shared=shared)
+        return replace(units, problem=problem, draws=draws)
 
     def declared(self, state: MixedState, posterior: Posterior, features: Features) -> Problem:
         # A likelihood is no posterior. The moderated tests average over the one that the samplers fit.
@@ -166,7 +176,7 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
         }
         return Labelled(
             posterior,
-            observed={"counts": study.data["counts"][rows].astype(np.int64)},
+            observed={"counts": np.asarray(study.counts[rows]).astype(np.int64)},
             dims={site: [axis] for site, (axis, _) in axes.items()},
             coords=dict(axes.values()),
         )
@@ -262,19 +272,21 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
         is_weak = self._is_bayesian(bayesian) and self.priors.get("effect") != FLAT
         return np.eye(len(design.basis)) / (_WEAK_SD if is_weak else FREE_SCALE) ** 2
 
-    def _completed(self, study: Study, samples: pd.DataFrame, weak: np.ndarray, *, bayesian: bool) -> Study:
-        """With what its priors and predictions need. The genes are compared under the precision `weak`."""
+    def _completed(self, study: Study, samples: pd.DataFrame) -> Study:
+        """With what its prior on effects and its predictions need."""
         study = replace(study, slopes=slopes_design(study.design, samples, named_factors(self.contrast)))
-        if self._shares(bayesian=bayesian):
-            shared = learn_variance_prior(
-                replace(study, precision=weak), self._priors(study.random, bayesian=False)
-            )
-            study = replace(study, variance_prior=shared)
         if effect := prior_for(self.priors, "effect"):
             warn_unless_centred(effect)
             study = replace(study, effect_rows=tested_rows(self._contrasts(study.design)))
         return study
 
+    def _variance_prior(self, rough: State) -> VariancePrior:
+        return learn_variance_prior(rough, self._priors(rough.study.random, bayesian=False))
+
     @staticmethod
     def _piloted(study: Study, *, bayesian: bool) -> State:
-        return State(study, *pilot_fit(study.layout(), study.units()), bayesian)
+        if can_be_pooled(study):
+            return pooled_state(study, bayesian=bayesian)
+        return State(
+            study, *pilot_fit(study.layout(), study.units(), brief=study.cells is not None), bayesian
+        )

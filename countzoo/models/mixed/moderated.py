@@ -24,7 +24,7 @@ _DFS = np.geomspace(1e5, 1, 2000)
 
 
 def moderated_tests(state: State, priors: Priors, mode: Mode, contrasts: list[np.ndarray]) -> list[Arrays]:
-    layout = state.study.layout()
+    layout = state.layout()
     centre, root = map_units(_in_coordinates, (mode.values, mode.roots), layout)
     averages = fit_at_points(layout, priors, state.units(), centre, root, partial(_averages, contrasts))
     return [

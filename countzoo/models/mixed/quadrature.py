@@ -6,6 +6,7 @@ logistic quantiles: wider than a standard normal, and with heavier tails.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -17,9 +18,9 @@ from scipy.special import softmax
 from countzoo.engine.chunks import map_units
 from countzoo.models.mixed.declaration import Priors, parameters
 from countzoo.models.mixed.likelihood import Gene, Layout, Parameters
+from countzoo.models.mixed.pooled import as_gene
 from countzoo.models.mixed.positions import Positions
 from countzoo.numerics.linalg import times
-from countzoo.numerics.negative_binomial import NegativeBinomial
 from countzoo.numerics.special import log
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays
@@ -84,19 +85,20 @@ def _even_points(count: int, dimensions: int) -> np.ndarray:
 
 def _fit_gene(unit: Tree, shared: Tree) -> Points:
     data, centre, root, shift, stand_in = unit
-    gene, size = Gene(shared["layout"], **data), len(shared["layout"].fixed)
+    gene, size = as_gene(shared["layout"], **data), len(shared["layout"].fixed)
     precision, pull = stand_in or (gene.precision, jnp.zeros(size))
     parameters_at, log_prior = _in_coordinates(gene, shared["priors"])
 
     def fit(coordinates: jax.Array) -> Tree:
         """Laplace's approximation to the integral over the effects and the coefficients together."""
         at = parameters_at(coordinates)
+        whole_pull = pull + gene.beyond_predictor(at)[1]
 
         def newton(predictor: jax.Array, _: None) -> Tree:
             slopes = gene.slopes(at, predictor)
-            loadings, curvature = gene._replace(precision=precision).with_coefficients(at, slopes.weight)
+            loadings, curvature = replace(gene, precision=precision).with_coefficients(at, slopes.weight)
             of_counts = loadings.collect(slopes.weight * predictor - slopes.first)
-            solution = curvature.solve(of_counts + jnp.pad(pull, (len(of_counts) - size, 0)))
+            solution = curvature.solve(of_counts + jnp.pad(whole_pull, (len(of_counts) - size, 0)))
             move = loadings.predict(solution) - predictor
             found = predictor + move, solution, curvature.log_volume(), curvature.dense_root[-size:, -size:]
             return predictor + move * jnp.minimum(1, _LONGEST_MOVE / jnp.abs(move).max()), found
@@ -105,7 +107,7 @@ def _fit_gene(unit: Tree, shared: Tree) -> Points:
         predictor, solution, log_volume, coef_root = (each[-1] for each in steps)
         at, effects = at._replace(coef=solution[-size:]), solution[:-size]
         value = (
-            NegativeBinomial(gene.log_mean(at, predictor), at.dispersion).log_prob(gene.counts).sum()
+            gene.log_likelihood(at, predictor)
             + log_prior(coordinates, at)
             - times(effects, effects) / 2
             + log_volume

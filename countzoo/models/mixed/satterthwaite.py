@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from countzoo.engine.chunks import map_units
-from countzoo.models.mixed.likelihood import Gene, Parameters
+from countzoo.models.mixed.likelihood import Parameters
+from countzoo.models.mixed.pooled import as_gene
 from countzoo.models.mixed.state import State
 from countzoo.numerics.trees import Tree
 from countzoo.protocol import Arrays, Mode
@@ -18,7 +19,7 @@ class SmallSampleTests:
     def __init__(self, state: State, values: Arrays, errors: Arrays, coef_root: np.ndarray) -> None:
         """`errors` are the sites' parts of any root of their joint covariance."""
         units = {"data": state.units(), "at": values, "errors": errors}
-        self._covariance, self._changes = map_units(_covariance_changes, units, state.study.layout())
+        self._covariance, self._changes = map_units(_covariance_changes, units, state.layout())
         self._residual_df = len(state.study.samples) - len(state.study.design.coefficients)
         self._coef, self._root = values["coef"], coef_root
 
@@ -67,7 +68,7 @@ def degrees_of_freedom(covariance: np.ndarray, changes: np.ndarray, contrast: np
 
 def _covariance_changes(unit: Tree, layout: Tree) -> Tree:
     """The coefficients' covariance at known variances, and its change along each independent error."""
-    gene = Gene(layout, **unit["data"])
+    gene = as_gene(layout, **unit["data"])
 
     def covariance(values: dict[str, jax.Array]) -> jax.Array:
         root = gene.coef_root(Parameters(**values))

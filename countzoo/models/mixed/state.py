@@ -1,13 +1,16 @@
 """What a mixed model knows before its genes are fitted, as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from countzoo.design.design import Design
+from countzoo.data.sparse_rows import Counts, DerivedRows, Rows, SparseRows, by_row
+from countzoo.design.design import Design, leverages
 from countzoo.design.random_terms import RandomDesign
 from countzoo.models.mixed.blocks import Factor
 from countzoo.models.mixed.likelihood import Layout
+from countzoo.models.mixed.tiles import Pools, without_spare_levels
 from countzoo.models.mixed.zero_groups import with_half_a_read
 from countzoo.protocol import Arrays
 
@@ -39,7 +42,7 @@ class Study:
     data: Arrays
     """`counts`, `log_size` and perhaps `background_size`. Each broadcasts to genes x samples."""
     empty: np.ndarray
-    """Genes x samples: the groups without a read."""
+    """Genes x samples: the groups without a read. With `empty_rows`, only its distinct rows."""
     variance_prior: VariancePrior | None = None
     slopes: Design | None = None
     """Spans the columns of `random`, and so gives those of new samples."""
@@ -47,13 +50,32 @@ class Study:
     """The fold changes that have the prior on effects, if there is one."""
     learnt_effect: str = ""
     """That prior, if it was learnt."""
+    cells: SparseRows | None = None
+    """The counts, in place of those in `data`, if the samples are so many that they may be single cells."""
+    empty_rows: np.ndarray | None = None
+    """With `cells`: each gene's row of `empty`."""
 
-    def units(self) -> Arrays:
-        """What is fitted: `data`, with half a read added to each empty group."""
-        data = self.data | {"counts": with_half_a_read(self.data["counts"], self.empty, self.design.matrix)}
-        units = {name: np.broadcast_to(values, self.empty.shape) for name, values in data.items()}
-        units["precision"] = np.broadcast_to(self.precision, (len(self.empty), *self.design.basis.shape))
-        return units | (self.variance_prior.units() if self.variance_prior else {})
+    @property
+    def counts(self) -> Counts:
+        return self.data["counts"] if self.cells is None else self.cells
+
+    def for_each_gene(self, by_row_of_empty: np.ndarray) -> np.ndarray:
+        return by_row_of_empty if self.empty_rows is None else by_row_of_empty[self.empty_rows]
+
+    def units(self) -> dict[str, Any]:
+        """What is fitted: the counts, with half a read added to each empty group, and the rest of `data`."""
+        units: dict[str, Any] = {
+            name: np.broadcast_to(values, self.counts.shape) for name, values in self.data.items()
+        }
+        own = self.counts, self.for_each_gene(np.arange(len(self.empty)))
+        counts = DerivedRows(
+            with_half_a_read, own, (self.empty, leverages(self.design.matrix)), len(self.samples)
+        )
+        return units | {"counts": np.asarray(counts) if self.cells is None else counts} | self.priors()
+
+    def priors(self) -> Arrays:
+        precision = np.broadcast_to(self.precision, (len(self.counts), *self.design.basis.shape))
+        return {"precision": precision} | (self.variance_prior.units() if self.variance_prior else {})
 
     def layout(self) -> Layout:
         random, pairs = self.random, self.random.correlated_pairs()
@@ -70,9 +92,45 @@ class Study:
 class State:
     study: Study
     anchor: np.ndarray
+    """A linear predictor for each gene; or with `Study.cells`, the effects that give it with the start's `coef`."""
     start: Arrays
     bayesian: bool
     """The backend's. The others integrate the effects out."""
+    pooled: Arrays | None = field(default=None, kw_only=True)
+    """The arrays of a `PooledGene`, if those are fitted in place of the cells."""
 
-    def units(self) -> Arrays:
-        return self.study.units() | {"anchor": self.anchor}
+    def units(self) -> dict[str, Any]:
+        return self.pooled | self.study.priors() if self.pooled else self.sample_units()
+
+    def layout(self) -> Layout:
+        """Of `units`."""
+        layout = self.study.layout()
+        return Pools(layout).layout() if self.pooled else layout
+
+    def sample_units(self) -> dict[str, Any]:
+        """With a count for each sample, whether or not they are pooled."""
+        study, anchor = self.study, self.anchor
+        if study.cells is None:
+            return study.units() | {"anchor": anchor}
+        predictors = DerivedRows(
+            _predictors, (self.start["coef"], anchor), (study.layout(),), len(study.samples)
+        )
+        return study.units() | {"anchor": predictors}
+
+    def own_effects(self, effects: np.ndarray) -> np.ndarray:
+        """From those of `layout`, along the last axis."""
+        return without_spare_levels(self.study.layout(), effects) if self.pooled else effects
+
+
+def ordering_totals(counts: Rows) -> np.ndarray:
+    """Each gene's total. An imaginary part settles ties in sorting, so that the genes' order does not matter."""
+    return by_row(lambda block: block.sum(axis=1) + 1j * np.log1p(block).sum(axis=1), counts)
+
+
+def _predictors(coef: np.ndarray, effects: np.ndarray, layout: Layout) -> np.ndarray:
+    predictors = coef @ np.asarray(layout.fixed)
+    for factor in layout.factors:
+        own, effects = np.split(effects, [factor.size], axis=1)
+        by_level = own.reshape(len(own), factor.levels, -1)
+        predictors += np.einsum("gsc,cs->gs", by_level[:, factor.codes], factor.columns)
+    return predictors

@@ -77,10 +77,11 @@ class ThresholdMixed(MixedModel[ThresholdState], ThresholdOptions[ThresholdState
             },
             empty=empty_samples(counts, design.matrix),
         )
-        # A prior that shrinks an effect would pass it off as variance between the levels.
-        study = self._completed(
-            study, samples, weak_precision(design, self.mean_sd) / LOG2**2, bayesian=bayesian
-        )
+        study = self._completed(study, samples)
+        if self._shares(bayesian=bayesian):
+            # A prior that shrinks an effect would pass it off as variance between the levels.
+            weak = replace(study, precision=weak_precision(design, self.mean_sd) / LOG2**2)
+            study = replace(study, variance_prior=self._variance_prior(self._piloted(weak, bayesian=False)))
         chosen, unshrunk = self._shrunk(study, signal) if self._shrinks else (study, None)
         # A posterior is under the mixture of both widths, and its search only starts from the chosen one.
         state = replace(

@@ -9,12 +9,12 @@ import numpy as np
 
 from countzoo.models.mixed.declaration import Priors
 from countzoo.models.mixed.finite_differences import Expansion, expand, total
-from countzoo.models.mixed.likelihood import Gene, Parameters
+from countzoo.models.mixed.likelihood import Parameters
 from countzoo.models.mixed.marginal import Integral
+from countzoo.models.mixed.pooled import PooledGene, as_gene
 from countzoo.models.mixed.positions import Positions
 from countzoo.models.mixed.sweeps import Sweeps
 from countzoo.numerics.linalg import inverse_root, times
-from countzoo.numerics.negative_binomial import saturated_log_prob
 from countzoo.numerics.newton import newton_step
 
 Statistics = tuple[jax.Array, jax.Array]
@@ -32,7 +32,7 @@ class Updates:
     """
 
     def __init__(self, priors: Priors, **data: Any) -> None:
-        self.gene, self._restricted = Gene(**data), priors.restricted
+        self.gene, self._restricted = as_gene(**data), priors.restricted
         self._positions = Positions(self.gene, priors)
         self.at, names = self._positions.at, self._positions.names
         self._all, self._dispersion = np.ones(len(names), bool), np.isin(names, _DISPERSION_SITES)
@@ -47,10 +47,10 @@ class Updates:
         gene = self.gene
         terms = [
             expand(self._positions.potential, position, self._all),
-            self.expand(
-                lambda at: -saturated_log_prob(gene.counts, at.dispersion).sum(), position, self._dispersion
-            ),
+            self.expand(lambda at: -gene.best_log_likelihood(at), position, self._dispersion),
         ]
+        if isinstance(gene, PooledGene):
+            terms.append(self.expand(gene.misfit_within, position))
         if self._restricted:
             terms.append(
                 self.expand(lambda at: -gene.restriction(at), position, self._positions.names != "coef")

@@ -13,9 +13,8 @@ from scipy.special import softmax
 from countzoo.engine.chunks import take
 from countzoo.models.mixed.declaration import Priors
 from countzoo.models.mixed.distributions import SHARED_PRIOR_DF, shared_log_prior
-from countzoo.models.mixed.pilot import pilot_fit
 from countzoo.models.mixed.quadrature import Points, fit_at_points
-from countzoo.models.mixed.state import Study, VariancePrior
+from countzoo.models.mixed.state import State, VariancePrior, ordering_totals
 from countzoo.numerics.subsample import evenly_by_rank
 
 _FEWEST_GENES, _MOST_GENES, _ENOUGH_COUNTS = 200, 1000, 100_000
@@ -25,15 +24,15 @@ _ROUNDS, _EM_STEPS = 3, 15
 _USUAL_SD, _WIDE_GENES = 0.25, 3
 
 
-def learn_variance_prior(study: Study, priors: Priors) -> VariancePrior:
+def learn_variance_prior(rough: State, priors: Priors) -> VariancePrior:
     """By EM on the restricted likelihood. Each round fits the genes at points that cover the last prior."""
-    layout, units = study.layout(), study.units()
-    abundance = units["counts"].sum(axis=1) / np.exp(units["log_size"]).sum(axis=1)
+    study, layout = rough.study, rough.layout()
+    totals = ordering_totals(study.units()["counts"])
+    abundance = totals.real / np.exp(study.data["log_size"]).sum(axis=-1)
     most = int(np.clip(_ENOUGH_COUNTS / len(study.samples), _FEWEST_GENES, _MOST_GENES))
-    # Complex numbers sort by their imaginary part in a tie, so the order of the genes does not matter.
-    rows = evenly_by_rank(abundance + 1j * np.log1p(units["counts"]).sum(axis=1), most)
+    rows = evenly_by_rank(abundance + 1j * totals.imag, most)
     trend, size = _trend_basis(abundance), layout.spread_count
-    anchor, start = pilot_fit(layout, units := take(units, rows))
+    units, start = take((rough.units(), rough.start), rows)
 
     sds = np.nanmean(np.column_stack([start["cv"], start["scale"]]), axis=0)
     shears, background = size - len(sds), int("background" in start)
@@ -44,7 +43,7 @@ def learn_variance_prior(study: Study, priors: Priors) -> VariancePrior:
         log_weight, points = fit_at_points(
             layout,
             priors,
-            units | {"anchor": anchor} | last.units(),
+            units | last.units(),
             np.pad(last.centre, ((0, 0), (0, background)), constant_values=1),
             np.tile(np.pad(root, (0, background)), (len(rows), 1, 1)),
             _weighted_coordinates,

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from countzoo.design.design import leverages
+from countzoo.data.sparse_rows import SparseRows, by_row, dense_blocks
+from countzoo.models.mixed.tiles import room_for_cells
 from countzoo.models.nb_glm.classical import UNBOUNDED_SD
 from countzoo.models.rnaseq.glm import Genes, fit_glm
 from countzoo.protocol import Arrays
@@ -13,15 +14,42 @@ def empty_samples(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
     empty = np.zeros(counts.shape, bool)
     suspects = np.flatnonzero(_unseen_directions(counts > 0, design).any(axis=(1, 2)))
     if len(suspects):
-        seen = (counts[suspects] > 0).astype(float)
-        root = fit_glm(Genes(seen, np.zeros(len(design)), np.ones(len(design)), design), 0.1).root
-        empty[suspects] = np.linalg.norm(design @ root, axis=2) > UNBOUNDED_SD
+        empty[suspects] = _emptied(counts[suspects] > 0, design, spare=0)
     return empty
 
 
-def with_half_a_read(counts: np.ndarray, empty: np.ndarray, design: np.ndarray) -> np.ndarray:
-    """Each empty group gains half a read, shared by leverage."""
-    return counts + empty * leverages(design) / 2
+def empty_cells(counts: SparseRows, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The distinct rows of `empty_samples`, and which of them is each gene's."""
+
+    def has_unseen(block: np.ndarray) -> np.ndarray:
+        seen = (design.compress(gene > 0, axis=0) for gene in block)
+        return _null_spaces(np.array([rows.T @ rows for rows in seen])).any(axis=(1, 2))
+
+    suspects, cells = np.flatnonzero(by_row(has_unseen, counts)), len(design)
+    numbers, rows = {bytes(cells): 0}, np.zeros(len(counts), np.int64)
+    if len(suspects):
+        blocks = dense_blocks(counts[suspects])
+        found = (
+            each for block in blocks for each in _emptied(block > 0, design, room_for_cells(cells) - cells)
+        )
+        rows[suspects] = [numbers.setdefault(each.tobytes(), len(numbers)) for each in found]
+    return np.array([np.frombuffer(each, bool) for each in numbers]), rows
+
+
+def _emptied(seen: np.ndarray, design: np.ndarray, spare: int) -> np.ndarray:
+    """With `spare` samples of no weight, one compiled program serves many numbers of cells."""
+    weights = np.pad(np.ones(len(design)), (0, spare))
+    genes = Genes(
+        np.pad(seen * 1.0, ((0, 0), (0, spare))), 0 * weights, weights, np.pad(design, ((0, spare), (0, 0)))
+    )
+    return np.linalg.norm(design @ fit_glm(genes, 0.1).root, axis=2) > UNBOUNDED_SD
+
+
+def with_half_a_read(
+    counts: np.ndarray, rows: np.ndarray, empty: np.ndarray, leverages: np.ndarray
+) -> np.ndarray:
+    """Each empty group gains half a read, shared by leverage. `rows` are the genes' in `empty`."""
+    return counts + empty[rows] * leverages / 2
 
 
 def unbounded(empty: np.ndarray, design: np.ndarray, contrast: np.ndarray) -> np.ndarray:
@@ -43,6 +71,9 @@ def with_open_intervals(columns: Arrays, genes: np.ndarray) -> Arrays:
 
 def _unseen_directions(seen: np.ndarray, design: np.ndarray) -> np.ndarray:
     """For each gene, columns that span the null space of its seen design rows, and columns of zeros."""
-    products = (design[:, :, None] * design[:, None]).reshape(len(design), -1)
-    values, vectors = np.linalg.eigh((seen @ products).reshape(len(seen), design.shape[1], -1))
+    return _null_spaces(np.stack([seen @ (design * column[:, None]) for column in design.T], axis=1))
+
+
+def _null_spaces(squares: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(squares)
     return vectors * (values <= 1e-12 * values[:, -1:])[:, None]

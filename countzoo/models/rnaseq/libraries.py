@@ -6,6 +6,7 @@ import numpy as np
 from anndata import AnnData
 
 from countzoo.data.counts import dense_counts
+from countzoo.data.sparse_rows import Counts, by_row
 from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.design import Design, leverages
 from countzoo.design.offsets import METHODS, gene_offsets, warn_if_contradicted
@@ -24,8 +25,16 @@ class Libraries(NamedTuple):
 
 def read_libraries(options: Any, data: AnnData, design: Design) -> Libraries:
     """By the `options` contrast, size_factors, control_features, min_total and min_count."""
-    contrasts = resolve_contrasts(options.contrast, design)
     counts = dense_counts(data)
+    tested, log_size = tested_and_offsets(options, data, design, counts)
+    return Libraries(tested, counts[tested], log_size)
+
+
+def tested_and_offsets(
+    options: Any, data: AnnData, design: Design, counts: Counts
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `read_libraries`, from the `counts` of all genes."""
+    contrasts = resolve_contrasts(options.contrast, design)
     tested = enough_reads(counts, options.min_total)
     if options.min_count:
         tested &= _expressed_in_a_group(counts, options.min_count, design)
@@ -37,15 +46,18 @@ def read_libraries(options: Any, data: AnnData, design: Design) -> Libraries:
     if log_size.ndim == 1:
         method = options.size_factors if isinstance(options.size_factors, str) and controls is None else ""
         warn_if_contradicted(log_size, method, counts, design, contrasts, from_controls=controls is not None)
-    return Libraries(tested, counts, log_size)
+    return tested, log_size
 
 
-def _expressed_in_a_group(counts: np.ndarray, min_count: float, design: Design) -> np.ndarray:
+def _expressed_in_a_group(counts: Counts, min_count: float, design: Design) -> np.ndarray:
     """Blind to which samples are in which group, so that the filter cannot favour chance differences."""
     smallest = 1 / leverages(design.matrix).max()
     needed = int(np.ceil(min(smallest, _LARGE_GROUP + _SHARE_OF_THE_REST * (smallest - _LARGE_GROUP)) - 1e-9))
     totals = counts.sum(axis=0)
-    kept = ((counts > 0) & (counts * np.median(totals) >= min_count * totals)).sum(axis=1) >= needed
+    typical = np.median(totals)
+    kept = by_row(
+        lambda some: ((some > 0) & (some * typical >= min_count * totals)).sum(axis=1) >= needed, counts
+    )
     if not kept.any():
         raise InputError(
             f"No gene has {min_count:g} reads in {needed} samples. Lower min_count, or leave it out."
@@ -57,7 +69,7 @@ def _expressed_in_a_group(counts: np.ndarray, min_count: float, design: Design) 
     return kept
 
 
-def control_counts(options: Any, data: AnnData, counts: np.ndarray) -> np.ndarray | None:
+def control_counts(options: Any, data: AnnData, counts: Counts) -> Counts | None:
     if (names := options.control_features) is None:
         return None
     if not (isinstance(options.size_factors, str) and options.size_factors in METHODS):

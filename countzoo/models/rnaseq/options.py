@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, Field, NonNegativeFloat, PositiveFloat
 
+from countzoo.data.sparse_rows import Counts
 from countzoo.design.contrast_forms import ContrastSpec
 from countzoo.design.contrasts import resolve_contrasts
 from countzoo.design.design import Design
@@ -76,7 +77,7 @@ MinTotal = Annotated[
 ]
 
 
-def enough_reads(counts: np.ndarray, min_total: float) -> np.ndarray:
+def enough_reads(counts: Counts, min_total: float) -> np.ndarray:
     totals = counts.sum(axis=1)
     tested = (totals >= min_total) & (totals > 0)
     if not tested.any():

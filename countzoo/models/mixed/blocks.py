@@ -14,6 +14,7 @@ from countzoo.numerics.special import log
 
 # Up to here, a product with a matrix of zeros and ones is faster than indexing.
 _FEW_LEVELS = 48
+_FEW_ROWS = 12
 _VALID_CODES: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -32,15 +33,15 @@ class Factor(NamedTuple):
 
     def sums(self, per_sample: jax.Array) -> jax.Array:
         """The last axis summed within levels, which become the first axis."""
-        per_sample = per_sample.reshape(*per_sample.shape[:-1], self._repeats, len(self.codes)).sum(axis=-2)
-        if self.levels <= _FEW_LEVELS:
+        per_sample = self._folded(per_sample)
+        if self._by_product:
             return jnp.moveaxis(per_sample @ self._members().T, -1, 0)
         zeros = jnp.zeros((*per_sample.shape[:-1], self.levels))
         return jnp.moveaxis(zeros.at[..., self.codes].add(per_sample, **_VALID_CODES), -1, 0)
 
     def predict(self, effects: jax.Array) -> jax.Array:
         """From levels x columns."""
-        if self.levels <= _FEW_LEVELS:
+        if self._by_product:
             own = effects.T @ self._members()
         else:
             own = effects.T.at[:, self.codes].get(**_VALID_CODES)
@@ -49,6 +50,20 @@ class Factor(NamedTuple):
     def written_out(self) -> jax.Array:
         """Effects x samples."""
         return (jnp.tile(self._members(), self._repeats)[:, None] * self.columns).reshape(self.size, -1)
+
+    def inner(self, left: jax.Array, right: jax.Array) -> jax.Array:
+        """`left @ right.T` over the samples. For a few rows of many cells, plain sums are far quicker."""
+        if self._repeats == 1 or len(right) > _FEW_ROWS:
+            return left @ right.T
+        return self._folded(left[..., None, :] * right).sum(axis=-1)
+
+    def _folded(self, per_sample: jax.Array) -> jax.Array:
+        """A sum for each of the `codes`."""
+        return per_sample.reshape(*per_sample.shape[:-1], self._repeats, len(self.codes)).sum(axis=-2)
+
+    @property
+    def _by_product(self) -> bool:
+        return self.levels <= _FEW_LEVELS and self._repeats == 1
 
     @property
     def _repeats(self) -> int:
@@ -86,7 +101,10 @@ class Loadings(NamedTuple):
 
     def collect(self, per_sample: jax.Array) -> jax.Array:
         """A' @ per_sample."""
-        local, dense = self.local.sums(self.local.columns * per_sample), per_sample @ self.dense.T
+        local, dense = (
+            self.local.sums(self.local.columns * per_sample),
+            self.local.inner(per_sample, self.dense),
+        )
         return join(times(self.local_cholesky.T, local[:, None]), times(self.dense_cholesky.T, dense))
 
 
@@ -106,7 +124,7 @@ class Curvature:
         across = _products(_products(local_cholesky, self._local_roots).mT, across)
         stacked = product(across.reshape(factor.size, len(dense)), dense_cholesky)
         self._coupling = stacked.reshape(across.shape)
-        own = product(dense_cholesky.T, product((dense * weights) @ dense.T, dense_cholesky))
+        own = product(dense_cholesky.T, product(factor.inner(dense * weights, dense), dense_cholesky))
         precision = jnp.eye(len(dense)) if precision is None else precision
         self.dense_root = small_root(own - product(stacked.T, stacked) + precision)
         """The root of the dense effects' covariance, with the local ones integrated out."""

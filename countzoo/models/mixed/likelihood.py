@@ -169,6 +169,16 @@ class Gene:
         weight = share**2 * second
         return Slopes(share * first, weight + share * (1 - share) * first, weight, share**2 * expected)
 
+    def sizes(self) -> tuple[jax.Array, jax.Array]:
+        """The number of samples, and their total size."""
+        return jnp.array(len(self.counts)), jnp.exp(self.log_size).sum()
+
+    def excess_spread(self, at: Parameters, predictor: jax.Array) -> jax.Array:
+        """The squared residuals over their variances, in a weighted mean."""
+        mean = self.mean(at, predictor)
+        damped = 1 / (1 + at.dispersion * mean)
+        return (((self.counts - mean) * damped) ** 2).sum() / (mean * damped).sum()
+
     def approximate_effects(self, at: Parameters) -> tuple[jax.Array, Curvature]:
         """The mean and precision of v given the counts, if the log-likelihood were quadratic."""
         loadings, slopes = self.layout.loadings(at), self.slopes(at, self.anchor)

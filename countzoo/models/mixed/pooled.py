@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from countzoo.models.mixed.likelihood import Gene, Layout, Parameters, Slopes
 from countzoo.numerics.linalg import times
@@ -21,10 +22,12 @@ from countzoo.numerics.special import log1p
 
 @dataclass(frozen=True, kw_only=True)
 class PooledGene(Gene):
-    """`counts`, `log_size` and `cells` are nodes x pools. Its log-likelihood lacks a constant."""
+    """`counts`, `log_size`, `cells` and `squares` are nodes x pools. Its log-likelihood lacks a constant."""
 
     cells: jax.Array
     """The number that each node stands for, which need not be whole or positive. Likewise for `counts`."""
+    squares: jax.Array
+    """Of the counts."""
     count_values: jax.Array
     """With `count_weights`, nodes for a sum over the cells of a function of the count alone."""
     count_weights: jax.Array
@@ -63,6 +66,15 @@ class PooledGene(Gene):
         first = ((self.cells * mean - self.counts) * damped).sum(axis=0)
         second = (mean * (self.cells + at.dispersion * self.counts) * damped**2).sum(axis=0)
         return Slopes(first, second, second, (self.cells * mean * damped).sum(axis=0))
+
+    def sizes(self) -> tuple[jax.Array, jax.Array]:
+        return self.cells.sum(), (self.cells * jnp.exp(self.log_size)).sum()
+
+    def excess_spread(self, at: Parameters, predictor: jax.Array) -> jax.Array:
+        mean = self.mean(at, predictor)
+        damped = 1 / (1 + at.dispersion * mean)
+        residuals = self.squares - 2 * self.counts * mean + self.cells * mean**2
+        return (residuals * damped**2).sum() / (self.cells * mean * damped).sum()
 
     def _within(self, at: Parameters) -> tuple[jax.Array, jax.Array]:
         damped = 1 / (1 + at.dispersion * self.within_means)

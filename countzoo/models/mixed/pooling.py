@@ -1,6 +1,7 @@
 """From a gene's cells to a `PooledGene`. This is the only part of its fit that passes over the cells."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,17 +12,25 @@ from countzoo.data.sparse_rows import DerivedRows, by_row
 from countzoo.engine.chunks import map_units
 from countzoo.models.mixed.blocks import Curvature, Factor
 from countzoo.models.mixed.likelihood import Gene, Parameters
-from countzoo.models.mixed.pilot import Round, rough_fit, starting_sites, step_from
+from countzoo.models.mixed.pilot import level_start, pilot_fit, step_from
 from countzoo.models.mixed.pooled import free_of_the_mean
-from countzoo.models.mixed.state import State, Study
+from countzoo.models.mixed.state import State, Study, random_part
 from countzoo.models.mixed.tiles import Pools, without_spare_levels
 from countzoo.numerics.linalg import times
 from countzoo.numerics.special import log, log1p
 from countzoo.numerics.trees import Tree
 
 _NODES, _COUNT_NODES, _WITHIN_NODES = 10, 32, 4
-_MAX_ROUNDS, _TOLERANCE = 12, 0.01
-_DISPERSIONS = (1e-4, 1e4)
+_MAX_ROUNDS, _TOLERANCE = 40, 0.02
+_DISPERSIONS, _LONGEST_STEP = (1e-4, 1e4), 1.5
+_NO_WEIGHT = 1e-300
+
+
+class _Fit(NamedTuple):
+    at: Parameters
+    predictor: jax.Array
+    rounds: jax.Array
+    change: jax.Array
 
 
 def can_be_pooled(study: Study) -> bool:
@@ -31,21 +40,26 @@ def can_be_pooled(study: Study) -> bool:
 
 def pooled_state(study: Study, *, bayesian: bool) -> State:
     layout, units = study.layout(), study.units()
-    tiles = Pools(layout).tiles()
+    pools = Pools(layout)
+    tiles, of_pools = pools.tiles(), pools.layout()
     values, weights = by_row(
         lambda block: np.array([_count_nodes(gene) for gene in block]), units["counts"]
     ).swapaxes(0, 1)
     table = {"count_values": values, "count_weights": weights}
     counts = DerivedRows(_in_tiles, (units["counts"],), (tiles.cells, tiles.is_spare), len(tiles.cells))
     log_size = np.where(tiles.is_spare, -np.inf, study.data["log_size"][tiles.cells])
-    effects, start, pooled = map_units(
+    pooled = table | map_units(
         _pool_gene,
         ({"counts": counts, "precision": units["precision"]}, table),
         (tiles.layout, tiles.pools, log_size),
         widest=1,
         label="Summing up the cells",
     )
-    return State(study, without_spare_levels(layout, effects), start, bayesian, pooled=pooled | table)
+    effects, start = pilot_fit(of_pools, pooled | study.priors(), brief=True)
+    pooled["anchor"] = np.einsum("gc,gcp->gp", start["coef"], pooled["pool_means"]) + random_part(
+        effects, of_pools
+    )
+    return State(study, without_spare_levels(layout, effects), start, bayesian, pooled=pooled)
 
 
 def _in_tiles(counts: np.ndarray, cells: np.ndarray, is_spare: np.ndarray) -> np.ndarray:
@@ -72,58 +86,62 @@ def _interpolation(count: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _pool_gene(unit: Tree, shared: Tree) -> Tree:
     (data, table), (layout, pools, log_size) = unit, shared
-    gene, rough = rough_fit(layout, data | {"log_size": log_size})
-    first = _first_fit(gene, rough, **table)
-    at, predictor = first.at, first.predictor
+    gene, start = level_start(layout, data | {"log_size": log_size})
+    at, predictor, _, _ = _first_fit(gene, start, **table)
 
     weights = gene.slopes(at, predictor).second
-    sums = pools.sums(weights * jnp.vstack([layout.fixed, predictor, rough.predictor]))
-    means = sums.T / jnp.maximum(pools.sums(weights), 1e-300)
-    pool_means, (pool_predictor, anchor) = means[:-2], means[-2:]
-    node_means, cells, counts = _nodes(gene, at, predictor, pools)
+    total = jnp.maximum(pools.sums(weights), _NO_WEIGHT)
+    pool_means, pool_predictor = (pools.sums(weights * each).T / total for each in (layout.fixed, predictor))
+    pool_means = pool_means.at[0].add(
+        total == _NO_WEIGHT
+    )  # A spare pool follows the intercept, and holds up no search.
+    node_means, sums = _nodes(gene, at, predictor, pools)
     within = layout.fixed - jax.vmap(lambda each: pools.predict(each[:, None]))(pool_means)
-    pooled = {
-        "counts": counts,
-        "cells": cells,
-        "log_size": log(node_means) - pool_predictor,
-        "anchor": anchor,
-        "pool_means": pool_means,
-    }
-    return rough.effects, starting_sites(gene, rough.at), pooled | _within(gene, at, predictor, within)
+    own = {"log_size": log(node_means) - pool_predictor, "pool_means": pool_means}
+    return own | sums | _within(gene, at, predictor, within)
 
 
-def _first_fit(gene: Gene, rough: Round, count_values: jax.Array, count_weights: jax.Array) -> Round:
-    """With the most likely dispersion. The rough one is by moments, which a few large counts can sway."""
+def _first_fit(gene: Gene, start: Parameters, count_values: jax.Array, count_weights: jax.Array) -> _Fit:
+    """The most likely dispersion, effects and coefficients. Those within pools hardly depend on the variances."""
 
-    def refine(last: Round) -> Round:
-        at, mean = last.at, gene.mean(last.at, last.predictor)
-
-        def log_likelihood(log_dispersion: jax.Array) -> jax.Array:
-            dispersion = jnp.exp(log_dispersion)
-            of_means = times(gene.counts + 1 / dispersion, log1p(dispersion * mean))
-            return times(count_weights, free_of_the_mean(count_values, dispersion)) - of_means
-
-        slope, curvature = jax.jvp(jax.grad(log_likelihood), (log(at.dispersion),), (jnp.ones(()),))
-        change = slope / jnp.maximum(-curvature, jnp.abs(slope) / 1.5 + 1e-300)
-        new = at._replace(cv=jnp.sqrt(jnp.clip(at.dispersion * jnp.exp(change), *_DISPERSIONS)))
-        solution, move, share, _ = step_from(gene, new, last.predictor)
-        new = new._replace(coef=at.coef + share * (solution[-len(at.coef) :] - at.coef))
-        return last._replace(
-            predictor=last.predictor + share * move,
-            at=new,
-            number=last.number + 1,
-            change=jnp.abs(move).max(),
-        )
+    def refine(last: _Fit) -> _Fit:
+        at, predictor, rounds, _ = last
+        solution, move, share, _ = step_from(gene, at, predictor)
+        predictor += share * move
+        dispersion = _likelier_dispersion(gene, at, predictor, count_values, count_weights)
+        coef = at.coef + share * (solution[-len(at.coef) :] - at.coef)
+        # A change of the dispersion counts by what it does to the weights.
+        typical = gene.counts.sum() / count_weights.sum()
+        reweighting = log((1 + dispersion * typical) / (1 + at.dispersion * typical)) / 4
+        change = jnp.maximum(jnp.abs(move).max(), jnp.abs(reweighting))
+        return _Fit(at._replace(coef=coef, cv=jnp.sqrt(dispersion)), predictor, rounds + 1, change)
 
     return jax.lax.while_loop(
-        lambda last: (last.change > _TOLERANCE) & (last.number < _MAX_ROUNDS),
+        lambda last: (last.change > _TOLERANCE) & (last.rounds < _MAX_ROUNDS),
         refine,
-        rough._replace(number=jnp.array(0), change=jnp.array(jnp.inf)),
+        _Fit(start._replace(cv=jnp.ones(())), gene.anchor, jnp.array(0), jnp.array(jnp.inf)),
     )
 
 
-def _nodes(gene: Gene, at: Parameters, predictor: jax.Array, pools: Factor) -> tuple[jax.Array, ...]:
-    """Their means, cells and counts, each as nodes x pools.
+def _likelier_dispersion(
+    gene: Gene, at: Parameters, predictor: jax.Array, values: jax.Array, weights: jax.Array
+) -> jax.Array:
+    """A Newton step of bounded length in its logarithm."""
+    size, ratio = 1 / at.dispersion, at.dispersion * gene.mean(at, predictor)
+    share, spread = ratio / (1 + ratio), size * log1p(ratio)
+    slope, curvature = jax.jvp(
+        jax.grad(lambda logged: times(weights, free_of_the_mean(values, jnp.exp(logged)))),
+        (log(at.dispersion),),
+        (jnp.ones(()),),
+    )
+    slope += (spread - (gene.counts + size) * share).sum()
+    curvature += (2 * size * share - spread - (gene.counts + size) * share * (1 - share)).sum()
+    step = slope / jnp.maximum(-curvature, jnp.abs(slope) / _LONGEST_STEP + 1e-300)
+    return jnp.clip(at.dispersion * jnp.exp(step), *_DISPERSIONS)
+
+
+def _nodes(gene: Gene, at: Parameters, predictor: jax.Array, pools: Factor) -> tuple[jax.Array, Tree]:
+    """Their means, and their cells, counts and squares, each as nodes x pools.
 
     They interpolate in log(1 + dispersion * mean), in which the likelihood is smooth for rare and common genes.
     """
@@ -141,18 +159,22 @@ def _nodes(gene: Gene, at: Parameters, predictor: jax.Array, pools: Factor) -> t
 
     def next_degree(last_two: Tree, _: None) -> Tree:
         before, now = last_two
-        return (now, 2 * place * now - before), jnp.stack([pools.sums(now), pools.sums(now * gene.counts)])
+        return (now, 2 * place * now - before), {
+            name: pools.sums(now * gene.counts**power)
+            for power, name in enumerate(["cells", "counts", "squares"])
+        }
 
     nodes, to_weights = _interpolation(_NODES)
     sums = jax.lax.scan(next_degree, (place, 1.0 * is_cell), length=_NODES)[1]
     means = jnp.expm1(low + half_width * (nodes[:, None] + 1)) / at.dispersion
-    return means, to_weights @ sums[:, 0], to_weights @ sums[:, 1]
+    return means, {name: to_weights @ each for name, each in sums.items()}
 
 
 def _within(gene: Gene, at: Parameters, predictor: jax.Array, within: jax.Array) -> dict[str, jax.Array]:
     """Derivatives along the columns `within`. A cell's terms vary with 1 / (1 + dispersion * mean)."""
     slopes, mean = gene.slopes(at, predictor), gene.mean(at, predictor)
     saturation = at.dispersion * mean / (1 + at.dispersion * mean)
+    inner = gene.layout.factors[0].inner
     top, grid = saturation.max(), np.linspace(0, 1, _WITHIN_NODES)
     shares = jnp.maximum(1 - jnp.abs(saturation / top - grid[:, None]) * (_WITHIN_NODES - 1), 0)
     undamped = 1 / (1 - top * grid)
@@ -165,9 +187,9 @@ def _within(gene: Gene, at: Parameters, predictor: jax.Array, within: jax.Array)
     return {
         "first_coef": at.coef,
         "within_means": (undamped - 1) / at.dispersion,
-        "within_gradient": (within * first) @ shares.T * undamped,
+        "within_gradient": inner(within * first, shares) * undamped,
         "within_hessian": jnp.moveaxis(
-            jax.lax.map(lambda share: (within * slopes.second * share) @ within.T, shares), 0, -1
+            jax.lax.map(lambda share: inner(within * slopes.second * share, within), shares), 0, -1
         )
         * undamped,
     }

@@ -128,7 +128,12 @@ def ordering_totals(counts: Rows) -> np.ndarray:
 
 
 def _predictors(coef: np.ndarray, effects: np.ndarray, layout: Layout) -> np.ndarray:
-    predictors = coef @ np.asarray(layout.fixed)
+    return coef @ np.asarray(layout.fixed) + random_part(effects, layout)
+
+
+def random_part(effects: np.ndarray, layout: Layout) -> np.ndarray:
+    """Of each gene's predictor, from its effects times L."""
+    predictors = np.zeros((len(effects), layout.fixed.shape[1]))
     for factor in layout.factors:
         own, effects = np.split(effects, [factor.size], axis=1)
         by_level = own.reshape(len(own), factor.levels, -1)

@@ -38,9 +38,12 @@ class Pools:
         self._room = _room_for(len(self.sizes), _FEWEST_POOLS)
 
     def layout(self) -> Layout:
-        """With a sample for each pool, and then spare ones."""
+        """With a sample for each pool, and then spare ones that no effect reaches."""
         cells = np.pad(self._first, (0, self._room - len(self._first)), "edge")
-        return self._layout_at(cells, cells)
+        layout, is_pool = self._layout_at(cells, cells), np.arange(self._room) < len(self._first)
+        return layout._replace(
+            factors=tuple(each._replace(columns=each.columns * is_pool) for each in layout.factors)
+        )
 
     def tiles(self) -> Tiles:
         needed = -(-self.sizes // _TILE)

@@ -112,7 +112,7 @@ class SparseRows:
 
 @dataclass(frozen=True)
 class DerivedRows:
-    """The matrix `make(*own, *shared)`, worked out only for the rows in use. Each of `own` has a row for each."""
+    """The matrix `make(*own, *shared)`, worked out only for the rows in use. `own` have the same rows."""
 
     make: Callable[..., np.ndarray]
     own: tuple

@@ -33,7 +33,12 @@ class Factor(NamedTuple):
 
     def sums(self, per_sample: jax.Array) -> jax.Array:
         """The last axis summed within levels, which become the first axis."""
-        per_sample = self._folded(per_sample)
+        if self._repeats > 1:
+            # A plain sum would be fused with the indexing below, and lose its SIMD.
+            *rows, _ = per_sample.shape
+            window = (1,) * len(rows) + (self._repeats, 1)
+            tiles = per_sample.reshape(*rows, self._repeats, len(self.codes))
+            per_sample = jax.lax.reduce_window(tiles, 0.0, jax.lax.add, window, window, "VALID")[..., 0, :]
         if self._by_product:
             return jnp.moveaxis(per_sample @ self._members().T, -1, 0)
         zeros = jnp.zeros((*per_sample.shape[:-1], self.levels))
@@ -55,11 +60,10 @@ class Factor(NamedTuple):
         """`left @ right.T` over the samples. For a few rows of many cells, plain sums are far quicker."""
         if self._repeats == 1 or len(right) > _FEW_ROWS:
             return left @ right.T
-        return self._folded(left[..., None, :] * right).sum(axis=-1)
-
-    def _folded(self, per_sample: jax.Array) -> jax.Array:
-        """A sum for each of the `codes`."""
-        return per_sample.reshape(*per_sample.shape[:-1], self._repeats, len(self.codes)).sum(axis=-2)
+        products = (left[..., None, :] * right).reshape(
+            *left.shape[:-1], len(right), self._repeats, len(self.codes)
+        )
+        return products.sum(axis=-2) @ jnp.ones(len(self.codes))
 
     @property
     def _by_product(self) -> bool:

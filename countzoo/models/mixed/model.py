@@ -109,8 +109,10 @@ class MixedModel(Options, Model[MixedState], Generic[MixedState]):
 
     def features(self, state: MixedState, posterior: Posterior, units: Features) -> Features:
         def draws(rows: np.ndarray) -> Arrays:
-            found = units.draws(rows)
-            return found | {name: state.own_effects(found[name]) for name in (INTEGRATED, "effects")}
+            return {
+                name: state.own_effects(each) if name in (INTEGRATED, "effects") else each
+                for name, each in units.draws(rows).items()
+            }
 
         # REML's term stands in for the integral over the coefficients, which leave-one-out does itself.
         shared = {

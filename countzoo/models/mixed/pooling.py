@@ -67,7 +67,7 @@ def _in_tiles(counts: np.ndarray, cells: np.ndarray, is_spare: np.ndarray) -> np
 
 
 def _count_nodes(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For a function that is zero at zero. The last node is for the shares of half a read, if there are any."""
+    """For a function that is zero at zero. The last node is for any shares of half a read."""
     values, cells = np.unique(counts.compress(counts >= 1), return_counts=True)
     half_width, (nodes, to_weights) = np.log(values.max(initial=2)) / 2, _interpolation(_COUNT_NODES)
     angles = np.arccos((np.log(values) / half_width - 1).clip(-1, 1))
@@ -102,7 +102,7 @@ def _pool_gene(unit: Tree, shared: Tree) -> Tree:
 
 
 def _first_fit(gene: Gene, start: Parameters, count_values: jax.Array, count_weights: jax.Array) -> _Fit:
-    """The most likely dispersion, effects and coefficients. Those within pools hardly depend on the variances."""
+    """The most likely dispersion, effects and coefficients. The variances keep their starting values."""
 
     def refine(last: _Fit) -> _Fit:
         at, predictor, rounds, _ = last
@@ -143,7 +143,7 @@ def _likelier_dispersion(
 def _nodes(gene: Gene, at: Parameters, predictor: jax.Array, pools: Factor) -> tuple[jax.Array, Tree]:
     """Their means, and their cells, counts and squares, each as nodes x pools.
 
-    They interpolate in log(1 + dispersion * mean), in which the likelihood is smooth for rare and common genes.
+    They interpolate in log(1 + dispersion * mean), in which any gene's likelihood is smooth.
     """
     spread, is_cell = log1p(at.dispersion * gene.mean(at, predictor)), jnp.isfinite(gene.log_size)
 

@@ -92,7 +92,7 @@ class Study:
 class State:
     study: Study
     anchor: np.ndarray
-    """A linear predictor for each gene; or with `Study.cells`, the effects that give it with the start's `coef`."""
+    """Each gene's linear predictor; or with `Study.cells`, the effects that give it with `start`."""
     start: Arrays
     bayesian: bool
     """The backend's. The others integrate the effects out."""
@@ -123,7 +123,7 @@ class State:
 
 
 def ordering_totals(counts: Rows) -> np.ndarray:
-    """Each gene's total. An imaginary part settles ties in sorting, so that the genes' order does not matter."""
+    """Each gene's total. An imaginary part settles ties, so that the order of the genes does not matter."""
     return by_row(lambda block: block.sum(axis=1) + 1j * np.log1p(block).sum(axis=1), counts)
 
 

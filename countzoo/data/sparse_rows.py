@@ -147,7 +147,7 @@ def dense_blocks(matrix: Rows) -> Iterator[np.ndarray]:
         yield np.asarray(matrix[first : first + step])
 
 
-def by_row(function: Callable[[np.ndarray], np.ndarray], matrix: Rows) -> np.ndarray:
+def by_row(function: Callable[[np.ndarray], Any], matrix: Rows) -> np.ndarray:
     """`function(matrix)`, if that treats each row on its own."""
     return np.concatenate([function(block) for block in dense_blocks(matrix)])
 

@@ -35,7 +35,7 @@ def time_and_memory(options: argparse.Namespace) -> None:
         fit = cz.fit(MODEL, some)
         seconds, statuses = time.process_time() - started, fit.results()["status"].value_counts().to_dict()
         print(
-            f"{name}: {seconds:.1f} CPU s, {1000 * seconds / some.n_vars:.1f} ms a gene, {_peak()}; {statuses}",
+            f"{name}: {seconds:.1f} s, {1000 * seconds / some.n_vars:.1f} ms a gene, {_peak()}; {statuses}",
             flush=True,
         )
     if options.report:

@@ -50,7 +50,7 @@ class NBMixed(NBOptions, MixedModel[State]):
             state = replace(state, study=replace(state.study, variance_prior=self._variance_prior(state)))
         if self._is_bayesian(bayesian):
             # A prior may take the coefficients far from those about which the cells were pooled.
-            state = replace(state, pooled=None)
+            state = replace(state, study=replace(state.study, pooled=None))
         if self.priors.get("effect") != LEARNT:
             return state
         rows = tested_rows(self._contrasts(design))
@@ -83,7 +83,7 @@ class NBMixed(NBOptions, MixedModel[State]):
 
         contrasts = list(self._contrasts(study.design).values())
         seconds = 4e-5 * state.layout().fixed.shape[1] * len(study.random.terms) ** 2
-        seconds += 3e-7 * len(study.samples) if state.pooled else 0
+        seconds += 3e-7 * len(study.samples) if study.pooled else 0
         seconds *= 1 if backend.name == "laplace" else 100  # Monte Carlo EM.
         advice = (
             'Try the model "robust_glm", with pairs as a fixed factor or with each donor\'s samples summed.'

@@ -1,6 +1,7 @@
 """From a gene's cells to a `PooledGene`. This is the only part of its fit that passes over the cells."""
 
 import functools
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -59,7 +60,7 @@ def pooled_state(study: Study, *, bayesian: bool) -> State:
     pooled["anchor"] = np.einsum("gc,gcp->gp", start["coef"], pooled["pool_means"]) + random_part(
         effects, of_pools
     )
-    return State(study, without_spare_levels(layout, effects), start, bayesian, pooled=pooled)
+    return State(replace(study, pooled=pooled), without_spare_levels(layout, effects), start, bayesian)
 
 
 def _in_tiles(counts: np.ndarray, cells: np.ndarray, is_spare: np.ndarray) -> np.ndarray:

@@ -25,6 +25,7 @@ def with_labels(study: Study, columns: np.ndarray, rows: np.ndarray) -> Study:
         precision=np.eye(matrix.shape[1]) / FREE_SCALE**2,
         data=data,
         cells=cells,
+        pooled=None,
         empty=empty,
         empty_rows=empty_rows,
         variance_prior=prior and replace(prior, centre=prior.centre[rows]),

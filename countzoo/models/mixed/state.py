@@ -1,6 +1,6 @@
 """What a mixed model knows before its genes are fitted, as plain data."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -54,6 +54,8 @@ class Study:
     """The counts, in place of those in `data`, if the samples are so many that they may be single cells."""
     empty_rows: np.ndarray | None = None
     """With `cells`: each gene's row of `empty`."""
+    pooled: Arrays | None = None
+    """The arrays of a `PooledGene`, if those are fitted in place of the cells."""
 
     @property
     def counts(self) -> Counts:
@@ -96,16 +98,14 @@ class State:
     start: Arrays
     bayesian: bool
     """The backend's. The others integrate the effects out."""
-    pooled: Arrays | None = field(default=None, kw_only=True)
-    """The arrays of a `PooledGene`, if those are fitted in place of the cells."""
 
     def units(self) -> dict[str, Any]:
-        return self.pooled | self.study.priors() if self.pooled else self.sample_units()
+        return self.study.pooled | self.study.priors() if self.study.pooled else self.sample_units()
 
     def layout(self) -> Layout:
         """Of `units`."""
         layout = self.study.layout()
-        return Pools(layout).layout() if self.pooled else layout
+        return Pools(layout).layout() if self.study.pooled else layout
 
     def sample_units(self) -> dict[str, Any]:
         """With a count for each sample, whether or not they are pooled."""
@@ -119,7 +119,7 @@ class State:
 
     def own_effects(self, effects: np.ndarray) -> np.ndarray:
         """From those of `layout`, along the last axis."""
-        return without_spare_levels(self.study.layout(), effects) if self.pooled else effects
+        return without_spare_levels(self.study.layout(), effects) if self.study.pooled else effects
 
 
 def ordering_totals(counts: Rows) -> np.ndarray:

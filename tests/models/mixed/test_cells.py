@@ -118,7 +118,7 @@ def test_the_pooled_likelihood_is_that_of_the_cells(fit):
 @pytest.mark.long
 def test_the_default_fit_is_that_of_the_cells(fit):
     exact = cell_by_cell(model(), cells())
-    assert fit._data.state.pooled and not exact._data.state.pooled
+    assert fit._data.state.study.pooled and not exact._data.state.study.pooled
     assert_agree(fit, exact)
     assert_agree(fit, exact, test="wald")
     for name in ("group_effects", "samples"):
@@ -135,7 +135,7 @@ def test_the_default_fit_is_that_of_the_cells(fit):
 )
 def test_so_are_other_fits(design, options, is_pooled):
     fit = cz.fit(model(design, **options), cells())
-    assert bool(fit._data.state.pooled) == is_pooled
+    assert bool(fit._data.state.study.pooled) == is_pooled
     assert_agree(fit, cell_by_cell(model(design, **options), cells()))
 
 

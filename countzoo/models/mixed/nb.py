@@ -83,7 +83,7 @@ class NBMixed(NBOptions, MixedModel[State]):
 
         contrasts = list(self._contrasts(study.design).values())
         seconds = 4e-5 * state.layout().fixed.shape[1] * len(study.random.terms) ** 2
-        seconds += 3e-7 * len(study.samples) if study.pooled else 0
+        seconds += 6e-7 * len(study.samples) if study.pooled else 0
         seconds *= 1 if backend.name == "laplace" else 100  # Monte Carlo EM.
         advice = (
             'Try the model "robust_glm", with pairs as a fixed factor or with each donor\'s samples summed.'

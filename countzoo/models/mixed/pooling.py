@@ -22,7 +22,7 @@ from countzoo.numerics.special import log, log1p
 from countzoo.numerics.trees import Tree
 
 _NODES, _COUNT_NODES, _WITHIN_NODES = 10, 32, 4
-_MAX_ROUNDS, _TOLERANCE = 40, 0.02
+_MAX_ROUNDS, _TOLERANCE = 40, 0.08
 _DISPERSIONS, _LONGEST_STEP = (1e-4, 1e4), 1.5
 _NO_WEIGHT = 1e-300
 
@@ -113,7 +113,7 @@ def _first_fit(gene: Gene, start: Parameters, count_values: jax.Array, count_wei
         coef = at.coef + share * (solution[-len(at.coef) :] - at.coef)
         # A change of the dispersion counts by what it does to the weights.
         typical = gene.counts.sum() / count_weights.sum()
-        reweighting = log((1 + dispersion * typical) / (1 + at.dispersion * typical)) / 4
+        reweighting = log((1 + dispersion * typical) / (1 + at.dispersion * typical)) / 2
         change = jnp.maximum(jnp.abs(move).max(), jnp.abs(reweighting))
         return _Fit(at._replace(coef=coef, cv=jnp.sqrt(dispersion)), predictor, rounds + 1, change)
 

@@ -80,11 +80,12 @@ def test_guides_move_between_like_cells_with_their_depth_and_their_cells_names(s
     assert list(sheet["gene_n_umis"]) == list(cells["gene_n_umis"])
 
 
-def test_pooled_control_guides_become_targets(screen):
+def test_pooled_control_guides_become_targets_and_all_pairs_keep_their_test(screen):
     guides = screen.options["guides"].replace({"target": dict.fromkeys(CONTROLS, "non-targeting")})
     model = first_round(screen, guides=guides, pairs="all").candidate("a")
     expected = set(guides["grna"][guides["target"] == "non-targeting"])
     assert set(model.pairs["target"]) == set(model.control_targets) == expected
+    assert model.test == "score"
 
 
 @pytest.mark.parametrize("controls", [CONTROLS, []])

@@ -1,7 +1,7 @@
 """`nb_mixed` on single cells:  python -m benchmarks.mixed_cells PART [--data FOLDER]
 
-`time` simulates its cells; run it once for each size, as memory is the whole process's. `shuffles` and
-`agreement` read zhao2021 and kang_control from FOLDER.
+`time` simulates its cells; run it once for each size, as memory is the whole process's. `shuffles`
+reads zhao2021 and kang_control from FOLDER.
 """
 
 import argparse
@@ -18,7 +18,6 @@ from anndata import AnnData
 from scipy import sparse
 
 import countzoo as cz
-from tests.models.mixed.test_cells import cell_by_cell
 
 MODEL = cz.models.NBMixed(
     design="~ depth + group + (1 | donor)", contrast=("group", "b", "a"), size_factors="size"
@@ -73,20 +72,6 @@ def shuffles(options: argparse.Namespace) -> None:
         )
 
 
-def agreement(options: argparse.Namespace) -> None:
-    """With the fit cell by cell, on 500 cells and 40 genes."""
-    model = cz.models.NBMixed(**dict(MODEL) | {"contrast": [MODEL.contrast, "depth"]})
-    for name, data in _real(options.data):
-        data = data[np.linspace(0, data.n_obs - 1, 500).astype(int), :40].copy()
-        data.obs["group"] = np.where(pd.factorize(data.obs["donor"])[0] % 2, "b", "a")
-        ours, exact = cz.fit(model, data).results(), cell_by_cell(model, data).results()
-        gaps = {"log2_fc, in se": (ours["log2_fc"] - exact["log2_fc"]) / exact["se"]}
-        gaps |= {f"{each}, relative": ours[each] / exact[each] - 1 for each in ("se", "sd(Intercept|donor)")}
-        gaps["log10 p"] = np.log10(ours["p_value"] / exact["p_value"]).where(exact["p_value"] > 1e-6)
-        table = pd.DataFrame(gaps).abs().groupby(ours["contrast"]).agg(["median", "max"]).T
-        print(f"{name}:\n{table.map('{:.1g}'.format)}", flush=True)
-
-
 def _real(folder: Path) -> Iterator[tuple[str, AnnData]]:
     tumours = cz.read(folder / "zhao2021/cells.h5ad")
     monocytes = cz.read(folder / "kang_control", samples=folder / "kang_control/cells.csv")
@@ -124,7 +109,7 @@ def _peak() -> str:
 
 
 if __name__ == "__main__":
-    parts = {"time": time_and_memory, "shuffles": shuffles, "agreement": agreement}
+    parts = {"time": time_and_memory, "shuffles": shuffles}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
     parser.add_argument("--data", type=Path, default=Path("../shared/data"))

@@ -1,5 +1,7 @@
 """Groups of the fixed design without a read, whose coefficients have no finite estimate."""
 
+from typing import Any
+
 import numpy as np
 
 from countzoo.data.sparse_rows import SparseRows, by_row, dense_blocks
@@ -21,7 +23,7 @@ def empty_samples(counts: np.ndarray, design: np.ndarray) -> np.ndarray:
 def empty_cells(counts: SparseRows, design: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The distinct rows of `empty_samples`, and which of them is each gene's."""
 
-    def has_unseen(block: np.ndarray) -> np.ndarray:
+    def has_unseen(block: np.ndarray) -> Any:
         seen = (design.compress(gene > 0, axis=0) for gene in block)
         return _null_spaces(np.array([rows.T @ rows for rows in seen])).any(axis=(1, 2))
 

@@ -106,6 +106,8 @@ def _screens_compared_with_all_other_cells(fit: Record) -> None:
     if fit["model"]["name"] == "glm_eiv":
         fit["model"] |= dict.fromkeys(("positions", "given_assignments", "control_targets"))
         fit["model"] |= {"compare_with": "others", "per_guide": False, "distance": 500_000}
+        fit["model"] |= {"test": None, "alternative": "two_sided"}
+        fit["state"]["scored"] = None
 
 
 _STEPS: dict[int, list[Step]] = {

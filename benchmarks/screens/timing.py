@@ -43,8 +43,8 @@ def _large_row(bench: Bench, genes: int) -> dict[str, object]:
         )
     command = _run(bench, name, {"counts": folder / "counts.h5ad", "guides": folder / "guides.csv"}, [])
     cost = bench.cost("score", name, command)
-    (table,) = bench.path("score", name).glob("results.*")
-    results = pd.read_parquet(table) if table.suffix == ".parquet" else pd.read_csv(table)
+    columns = ["feature", "contrast", "fdr"]
+    results = pd.read_csv(bench.path("score", name) / "results.csv", usecols=columns)
     calls = results[results["fdr"] <= 0.05].rename(columns={"feature": "gene", "contrast": "target"})
     truth = pd.read_csv(folder / "truth.csv")
     found = len(truth.merge(calls, on=["gene", "target"]))

@@ -110,7 +110,8 @@ def _estimates(
         distance = columns.pop("statistic")
         if from_tails:
             growth = mode.variance_growth[site].reshape(units, size)[:, weights.any(axis=0)].max(axis=1)
-            tail = _tail_at_mode(state, growth, distance, len(weights))
+            has_other_latents = mode.position.shape[1] > size
+            tail = _tail_at_mode(state, growth * has_other_latents, distance, len(weights))
             columns |= {"tail": tail} | ({"lfsr": tail} if len(weights) == 1 else {})
         return columns
 

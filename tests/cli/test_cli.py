@@ -119,7 +119,7 @@ def test_a_warning_from_reading_is_printed_once_and_kept_everywhere(first_run):
 
 
 def test_an_unusable_folder_is_found_before_fitting(config, earlier, monkeypatch):
-    monkeypatch.setattr("countzoo.cli.run.fit_model", raising(AssertionError))
+    monkeypatch.setattr("countzoo.cli.run.fit_data", raising(AssertionError))
     before = contents(earlier)
     assert "--overwrite" in countzoo("run", config, "--out", earlier, status=2).stderr
     assert "Cannot write" in countzoo("run", config, "--out", earlier / "run.json/below", status=2).stderr
@@ -144,9 +144,9 @@ def test_a_folder_of_other_files_is_fine(config, tmp_path):
 @pytest.mark.parametrize(
     ("step", "error", "status"),
     [
-        ("countzoo.cli.run.fit_model", OSError(errno.ENOSPC, "Full"), 1),
+        ("countzoo.cli.run.fit_data", OSError(errno.ENOSPC, "Full"), 1),
         ("countzoo.cli.run_folder.write_csv", OSError(errno.ENOSPC, "Full"), 2),
-        ("countzoo.cli.run.fit_model", KeyboardInterrupt(), 130),
+        ("countzoo.cli.run.fit_data", KeyboardInterrupt(), 130),
         ("countzoo.cli.run_folder.write_csv", KeyboardInterrupt(), 130),
     ],
 )
@@ -185,7 +185,7 @@ def test_a_failed_report_does_not_lose_the_fit(config, earlier, monkeypatch):
 
 def test_debugging_shows_the_traceback(config, tmp_path, monkeypatch):
     monkeypatch.setenv("COUNTZOO_DEBUG", "1")
-    monkeypatch.setattr("countzoo.cli.run.fit_model", raising(RuntimeError()))
+    monkeypatch.setattr("countzoo.cli.run.fit_data", raising(RuntimeError()))
     assert "Traceback" in countzoo("run", config, "--out", tmp_path, status=1).stderr
 
 

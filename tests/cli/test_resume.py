@@ -140,7 +140,7 @@ def test_resume_also_starts_a_run_and_leaves_a_finished_one_alone(config, tmp_pa
 def test_resume_adds_a_missing_report_and_names_missing_results(config, tmp_path, monkeypatch):
     out = tmp_path / "out"
     assert run(config, out).exit_code == 0
-    monkeypatch.setattr("countzoo.cli.run.fit_model", None)
+    monkeypatch.setattr("countzoo.cli.run.fit_data", None)
     monkeypatch.setattr("countzoo.Fit.report", lambda fit, path, **_: path.write_text(fit.model.name))
     assert CliRunner().invoke(app, ["run", str(config), "--out", str(out), "--resume"]).exit_code == 0
     assert (out / "report.html").read_text() == "amap"

@@ -11,6 +11,7 @@ import numpy as np
 
 from countzoo.engine.chunks import lazily_taken, map_units
 from countzoo.inference.density import Density, kernel_inputs
+from countzoo.inference.modes import ModeSearch
 from countzoo.numerics.importance import Proposal, adapt, defined, effective_size
 from countzoo.numerics.newton import autodiff, minimise
 from countzoo.numerics.noise import substream
@@ -34,7 +35,7 @@ class Evidence:
         """`near` are earlier `modes` of these units, from which to search."""
         units, self._shared = kernel_inputs(problem, seed)
         self._draws = draws
-        near = map_units(_start, units, self._shared) if near is None else near
+        near = ModeSearch(problem).starts() if near is None else near
         self.logs, self.ess, modes, roots = self._about_modes(units | {"near": near})
         self.modes = np.where(np.isfinite(self.logs)[:, None], modes, near)
         self._hard = np.flatnonzero(self.ess < _EASY_SHARE * draws)
@@ -75,10 +76,6 @@ class Evidence:
 
 def _logs_alone(block: Tree) -> np.ndarray:
     return block[0]
-
-
-def _start(unit: Tree, shared: Tree) -> jax.Array:
-    return Density(unit, shared).start
 
 
 def _about_mode(unit: Tree, shared: Tree) -> Tree:
